@@ -1,0 +1,40 @@
+"""Shrink noisy group means toward each other, millions of problems at a time.
+
+Pairwise cross-smoothing and its relatives, after Heiler and Mareckova (2018), "Shrinkage for
+Categorical Regressors". Equation numbers in this package are theirs.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from pcs_jax._version import __version__ as __version__
+
+# Names load on first use, so that the command line can answer --help without JAX.
+_HOMES = {
+    "Cells": "_cells.cells",
+    "summarize": "_cells.summarize",
+    "merge": "_cells.summarize",
+    "shrink": "_engine.shrink",
+    "weights": "_engine.shrink",
+    "penalties": "_engine.shrink",
+    "Status": "_base.status",
+    "Method": "_protocol.method",
+    "Smoother": "_protocol.method",
+    "Problem": "_protocol.problem",
+    "OLS": "_methods.ols",
+    "PCS": "_methods.pcs",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Sufficient statistics: from rows to cells."""

@@ -1,0 +1,112 @@
+"""Three ways to sum rows by cell. Each takes rows [..., n] and gives cells [..., J]."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pcs_jax._base.arithmetic import UNROLL_LIMIT, ratio
+
+# Rows that float32 can add one after another and keep about five digits.
+SEQUENTIAL_ROWS = 4096
+
+
+class Masks:
+    """One masked sum for each cell: J times the arithmetic, but all of it vectorised."""
+
+    def __init__(self, group: Array, kept: Array, num_cells: int) -> None:
+        self.cell = jnp.where(kept, group, -1)
+        self.member = self.cell[..., None, :] == jnp.arange(num_cells, dtype=group.dtype)[:, None]
+
+    def count_and_sum(self, column: Array) -> tuple[Array, Array]:
+        return self.member.astype(column.dtype).sum(-1), self.sums(column)[0]
+
+    def sums(self, *columns: Array) -> list[Array]:
+        return [jnp.where(self.member, column[..., None, :], 0).sum(-1) for column in columns]
+
+    def to_rows(self, per_cell: Array) -> Array:
+        if per_cell.shape[-1] > UNROLL_LIMIT:
+            return jnp.take_along_axis(per_cell, self.cell, -1, mode="clip")
+        rows = jnp.zeros(self.cell.shape, per_cell.dtype)
+        for j in range(per_cell.shape[-1]):
+            rows = jnp.where(self.cell == j, per_cell[..., j, None], rows)
+        return rows
+
+
+class Scatter:
+    """A scatter-add, whose cost does not grow with the number of cells."""
+
+    def __init__(self, group: Array, kept: Array, num_cells: int) -> None:
+        # Rows that are left out go to a spare cell.
+        self.cell = jnp.where(kept, group, num_cells)
+        self.num_cells = num_cells
+
+    def count_and_sum(self, column: Array) -> tuple[Array, Array]:
+        self.count, total = self._scatter(jnp.ones_like(column), column)
+        return self.count, self._refined([column], [total])[0]
+
+    def sums(self, *columns: Array) -> list[Array]:
+        return self._refined(list(columns), self._scatter(*columns))
+
+    def to_rows(self, per_cell: Array) -> Array:
+        return jnp.take_along_axis(per_cell, self.cell, -1, mode="clip")
+
+    def _refined(self, columns: list[Array], totals: list[Array]) -> list[Array]:
+        if columns[0].dtype != jnp.float32 or self.cell.shape[-1] <= SEQUENTIAL_ROWS:
+            return totals
+        # A long float32 sum drifts. Summing the rows less their average does not.
+        averages = [ratio(total, self.count) for total in totals]
+        rests = self._scatter(*(x - self.to_rows(a) for x, a in zip(columns, averages, strict=True)))
+        return [total + rest for total, rest in zip(totals, rests, strict=True)]
+
+    def _scatter(self, *columns: Array) -> list[Array]:
+        if len(columns) == 1:
+            return [self._add(columns[0])]
+        if len(columns) > 2:
+            return self._scatter(*columns[:2]) + self._scatter(*columns[2:])
+
+        def paired(first: Array, second: Array) -> list[Array]:
+            # A CPU pays per index, so two columns travel as one complex number.
+            both = self._add(lax.complex(first, second))
+            return [both.real, both.imag]
+
+        return lax.platform_dependent(
+            *columns, cpu=paired, default=lambda *pair: [self._add(x) for x in pair]
+        )
+
+    def _add(self, column: Array) -> Array:
+        leading = tuple(range(column.ndim - 1))
+        numbers = lax.ScatterDimensionNumbers(
+            (), (len(leading),), (len(leading),), leading, leading
+        )
+        zeros = jnp.zeros((*column.shape[:-1], self.num_cells + 1), column.dtype)
+        sums = lax.scatter_add(
+            zeros, self.cell[..., None], column, numbers, mode="promise_in_bounds"
+        )
+        return sums[..., :-1]
+
+
+class SharedDesign:
+    """One design for all panels. Rows are [n, panels] and cells [J, panels] here.
+
+    With the panels last, each step of the scatter adds a whole vector of them.
+    """
+
+    def __init__(self, group: Array, kept: Array, num_cells: int) -> None:
+        self.cell = jnp.clip(group, 0, num_cells - 1)
+        self.kept = kept
+        self.num_cells = num_cells
+
+    def count_and_sum(self, column: Array) -> tuple[Array, Array]:
+        count, total = self.sums(jnp.ones_like(column), column)
+        return count, total
+
+    def sums(self, *columns: Array) -> list[Array]:
+        zeros = jnp.zeros((self.num_cells, math.prod(self.kept.shape[1:])), columns[0].dtype)
+        return [
+            zeros.at[self.cell].add(jnp.where(self.kept, column, 0), mode="promise_in_bounds")
+            for column in columns
+        ]
+
+    def to_rows(self, per_cell: Array) -> Array:
+        return per_cell.at[self.cell].get(mode="promise_in_bounds")

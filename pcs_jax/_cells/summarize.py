@@ -1,0 +1,123 @@
+"""The public way from rows to cells, whole or a chunk at a time."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pcs_jax._base.batching import keep_sharding
+from pcs_jax._base.checks import common_shape, float_array, one_of, real_array, whole_number
+from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._cells.cells import Cells, require_cells
+from pcs_jax._cells.moments import Moments, combine
+from pcs_jax._cells.rows import summarize_rows
+from pcs_jax._cells.variance_rules import VARIANCE_RULES, to_cells
+
+
+def summarize(
+    y: Any, group: Any, num_cells: int, *, weights: Any = None, variance: str = "cell"
+) -> Cells:
+    """The mean, variance and count of each cell, for a batch of panels.
+
+    Args:
+        y: [..., n], the outcomes. A NaN leaves its row out.
+        group: [..., n] or a shared [n], integer cell ids. A negative id leaves its row out, which
+            is how ragged panels are padded.
+        num_cells: J, a Python int.
+        weights: [..., n] or [n], relative row weights; zero leaves a row out. ``variance/count``
+            is then the robust variance of the weighted mean, n/(n − 1)·Σw²(y − ȳ)²/(Σw)².
+        variance: ``"cell"`` (the paper's), ``"pooled"`` or ``"moderated"``. Under each, a cell
+            of one row or of equal rows takes the pooled variance.
+
+    Returns:
+        Cells [..., J] with a ``status`` [...]. An empty cell has count 0 and a NaN mean.
+    """
+    num_cells = whole_number("num_cells", num_cells)
+    one_of("variance", variance, VARIANCE_RULES)
+    columns = {"y": float_array("y", y), "group": real_array("group", group)}
+    if not jnp.isdtype(columns["group"].dtype, ("integral", "bool")):
+        raise TypeError(
+            f"group must hold integer ids within JAX's integer range, not {columns['group'].dtype}"
+        )
+    if weights is not None:
+        columns["weights"] = float_array("weights", weights, columns["y"].dtype)
+    for name, column in columns.items():
+        if not column.ndim or column.shape[-1:] != columns["y"].shape[-1:]:
+            raise ValueError(
+                f"{name} must have shape [..., n], one entry for each row of y; "
+                f"got {column.shape}, and y has {columns['y'].shape}"
+            )
+    common_shape(**{name: column.shape for name, column in columns.items()})
+    return _summarize(num_cells, variance, *columns.values())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _summarize(num_cells: int, rule: str, *columns: Array) -> Cells:
+    def compute(y: Array, group: Array, *weight: Array) -> Cells:
+        moments, status = summarize_rows(num_cells, y, _as_int32(group), *weight)
+        return to_cells(moments, rule, status)
+
+    return keep_sharding(compute, [1] * len(columns))(*columns)
+
+
+def _as_int32(group: Array) -> Array:
+    """Ids that do not fit stay out of range, on their own side of it."""
+    if group.dtype.itemsize >= 4 and group.dtype != jnp.int32:
+        lowest = -1 if jnp.issubdtype(group.dtype, jnp.signedinteger) else 0
+        group = jnp.clip(group, lowest, jnp.iinfo(jnp.int32).max)
+    return group.astype(jnp.int32)
+
+
+def merge(*chunks: Cells, variance: str | None = None) -> Cells:
+    """The cells that ``summarize`` would give for the rows of all the chunks together.
+
+    Args:
+        chunks: Cells [..., J] of separate rows, from ``summarize``, ``merge`` or ``Cells``.
+            Row weights must be on one scale in all of them.
+        variance: the variance rule of the result; by default the one that the chunks used.
+
+    Each chunk's own sums of squares are merged, never a variance that a rule stood in for them.
+    """
+    if not chunks:
+        raise ValueError("merge needs at least one Cells")
+    for chunk in chunks:
+        if require_cells("each chunk", chunk).covariance is not None:
+            raise ValueError("chunks with a covariance cannot be merged")
+    if len({chunk.mean.shape[-1] for chunk in chunks}) > 1:
+        sizes = [chunk.mean.shape[-1] for chunk in chunks]
+        raise ValueError(f"chunks must have the same number of cells, got {sizes}")
+    common_shape(**{f"chunk {i}": chunk.mean.shape for i, chunk in enumerate(chunks)})
+    if variance is None:
+        rules = {chunk._rows.rule for chunk in chunks if chunk._rows is not None} or {"cell"}
+        if len(rules) > 1:
+            raise ValueError(f"the chunks use the rules {sorted(rules)}; choose one with variance=")
+        variance = rules.pop()
+    return _merge(chunks, one_of("variance", variance, VARIANCE_RULES))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _merge(chunks: tuple[Cells, ...], rule: str) -> Cells:
+    parts, statuses = zip(*map(_to_moments, chunks), strict=True)
+    if any(part.weights is not None for part in parts):
+        parts = tuple(part._replace(weights=part.weight_sums()) for part in parts)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(jnp.broadcast_arrays(*leaves)), *parts)
+    return to_cells(combine(stacked, 0), rule, first_failure(*statuses))
+
+
+def _to_moments(cells: Cells) -> tuple[Moments, Array]:
+    if cells._rows is None:
+        variance = jnp.where(cells.count > 1, cells.variance, 0)
+        spread, weights = variance * (cells.count - 1), None
+        empty = (cells.count == 0) | (cells.variance == jnp.inf)
+    else:
+        spread, weights = cells._rows.spread, cells._rows.weights
+        empty = cells.count == 0
+    valid = ~empty & (cells.count > 0) & (spread >= 0) & jnp.isfinite(cells.mean + spread)
+    # A chunk of single rows has no variance, but the merged rows may.
+    own = cells.status
+    own = None if own is None else jnp.where(own == int(Status.NO_VARIANCE), 0, own)
+    status = first_failure(own, flag((~valid & ~empty).any(-1), Status.INVALID_CELL))
+    count, mean, spread = (jnp.where(valid, x, 0) for x in (cells.count, cells.mean, spread))
+    return Moments(count, mean, spread, weights), status

@@ -1,0 +1,1 @@
+"""The batched entry points that run any method."""

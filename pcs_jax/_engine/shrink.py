@@ -1,0 +1,91 @@
+"""Estimates, weights and penalties for a batch of problems."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from pcs_jax._base.arithmetic import ratio
+from pcs_jax._cells.cells import Cells
+from pcs_jax._engine.shortcut import with_shortcut
+from pcs_jax._engine.solution import Shrinkage, solve
+from pcs_jax._engine.task import Task, for_each_problem, make_task
+from pcs_jax._protocol.method import Method, method_name
+
+
+def shrink(
+    cells: Cells, method: str | Method = "pcs", *, target: Any = None, oracle: Cells | None = None
+) -> Shrinkage:
+    """Shrink the means of each problem toward each other (eq. 3.7 for PCS).
+
+    Args:
+        cells: Cells [..., J].
+        method: a name or a ``Method``.
+        target: [..., J, p], a design matrix whose fit the means are shrunk toward. The default
+            is a common mean.
+        oracle: Cells [..., J] of true values. The weights come from it and are applied to
+            ``cells`` (eq. 3.5 for PCS).
+
+    Returns:
+        ``.estimate`` [..., J] and ``.status`` [...].
+    """
+    return _shrink(make_task(cells, method, target, oracle))
+
+
+def weights(cells: Cells, method: str | Method = "pcs", *, target: Any = None) -> Array:
+    """The weights ω [..., J, J] for which ``estimate == ω @ mean`` (eq. 3.6 for PCS).
+
+    The arguments are those of ``shrink``. An empty cell has a column of zeros, and a problem
+    with no answer is NaN.
+    """
+    return _weights(_linear(make_task(cells, method, target)))
+
+
+def penalties(cells: Cells, method: str | Method = "pcs") -> Array:
+    """The penalties λ [..., J, J] of eq. 2.2 that give the method's estimates.
+
+    λ_kj = n_k ω_kj/ω_kk inverts eq. 3.3. The diagonal is zero, as are the row and column of an
+    empty cell. A problem with no answer is NaN.
+    """
+    return _penalties(_linear(make_task(cells, method)))
+
+
+def _linear(task: Task) -> Task:
+    if not task.method._is_linear():
+        raise ValueError(
+            f"{method_name(task.method)} with a first_stage is not a weighting of the means, "
+            "so it has no weights or implied penalties; use shrink"
+        )
+    return task
+
+
+@eqx.filter_jit
+def _shrink(task: Task) -> Shrinkage:
+    def general(task: Task) -> Shrinkage:
+        return for_each_problem(lambda one: solve(one).shrinkage(), task)
+
+    return with_shortcut(general, task)
+
+
+@eqx.filter_jit
+def _weights(task: Task) -> Array:
+    def matrix(one: Task) -> Array:
+        solution = solve(one)
+        return solution.answer(solution.weights())
+
+    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
+
+
+@eqx.filter_jit
+def _penalties(task: Task) -> Array:
+    def matrix(one: Task) -> Array:
+        solution = solve(one)
+        omega = jnp.where(solution.problem.observed[:, None], solution.weights(), 0)
+        own = jnp.diagonal(omega)
+        penalty = omega * ratio(solution.problem.count, own)[:, None]
+        # A cell that keeps none of its own mean has an infinite penalty.
+        penalty = jnp.where((own == 0)[:, None] & (omega != 0), jnp.inf * jnp.sign(omega), penalty)
+        return solution.answer(jnp.where(jnp.eye(len(own), dtype=bool), 0, penalty))
+
+    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])

@@ -1,0 +1,115 @@
+"""The checked inputs of one call, and running a function on each of their problems."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pcs_jax._base.batching import map_problems
+from pcs_jax._base.checks import common_shape, float_array
+from pcs_jax._cells.cells import Cells, require_cells
+from pcs_jax._methods.registry import named_methods, resolve
+from pcs_jax._protocol.method import Method, method_name
+
+_CELLS_RANKS = {"covariance": 2, "status": 0}
+
+
+class Task(NamedTuple):
+    """A method and the data to run it on: a batch of problems, or one of them."""
+
+    cells: Cells
+    method: Method
+    target: Array | None = None
+    oracle: Cells | None = None
+
+
+def make_task(cells: Any, method: Any, target: Any = None, oracle: Any = None) -> Task:
+    """Check the arguments of a public function."""
+    cells, method = require_cells("cells", cells), resolve(method)
+    num_cells = cells.mean.shape[-1]
+    shapes = {"cells": cells.mean.shape[:-1]}
+    correlated = cells.covariance is not None
+    if oracle is not None:
+        shapes["oracle"] = require_cells("oracle", oracle).mean.shape[:-1]
+        correlated |= oracle.covariance is not None
+        if oracle.mean.shape[-1] != num_cells:
+            raise ValueError(f"oracle has {oracle.mean.shape[-1]} cells, and cells has {num_cells}")
+    shapes |= check_method(method, num_cells, target=target is not None, covariance=correlated)
+    if target is not None:
+        target = float_array("target", target, cells.mean.dtype)
+        if target.ndim < 2 or target.shape[-2] != num_cells or not target.shape[-1]:
+            raise ValueError(
+                f"target must have shape [..., J, p] with J = {num_cells} and p ≥ 1, "
+                f"got {target.shape}"
+            )
+        shapes["target"] = target.shape[:-2]
+    common_shape(**{f"the batch of {name}": shape for name, shape in shapes.items()})
+    return Task(cells, method, target, oracle)
+
+
+def check_method(
+    method: Method, num_cells: int, *, target: bool = False, covariance: bool = False
+) -> dict[str, tuple[int, ...]]:
+    """Refuse what the method cannot honour, and return its parameters' batch shapes."""
+    name = method_name(method)
+    for option, asked in (("target", target), ("covariance", covariance)):
+        if asked and not getattr(method, f"accepts_{option}"):
+            able = [key for key, cls in named_methods().items() if getattr(cls, f"accepts_{option}")]
+            raise ValueError(
+                f"method {name} cannot use a {option}; leave it out, or use {', '.join(able)}"
+            )
+    if method.max_cells is not None and num_cells > method.max_cells:
+        raise ValueError(
+            f"method {name} is limited to {method.max_cells} cells, got {num_cells}; "
+            "use another method, such as pcs or eb"
+        )
+    shapes = {}
+    for field, core in method.parameter_shapes.items():
+        if (value := getattr(method, field)) is not None:
+            shape = jnp.shape(value)
+            split = len(shape) - len(core)
+            if split < 0 or shape[split:] != (num_cells,) * len(core):
+                raise ValueError(
+                    f"{field} must have shape [..., {', '.join(core)}] with J = {num_cells}, "
+                    f"got {shape}"
+                )
+            shapes[field] = shape[:split]
+    return shapes
+
+
+def flatten(task: Task) -> tuple[list[Array], list[int], Callable[..., Task]]:
+    """The task's arrays, the rank that each has in one problem, and the way back."""
+    arrays, static = eqx.partition(task, eqx.is_array)
+    leaves, structure = jax.tree.flatten_with_path(arrays)
+    dtype = task.cells.mean.dtype
+
+    def rank(path: tuple[Any, ...], leaf: Array) -> int:
+        part = path[0].name
+        if part == "target":
+            return 2
+        field = getattr(path[1], "name", "")
+        if part == "method":
+            core = task.method.parameter_shapes.get(field)
+            return leaf.ndim if core is None else len(core)
+        return _CELLS_RANKS.get(field, 1)
+
+    def rebuild(*values: Array) -> Task:
+        return eqx.combine(jax.tree.unflatten(structure, values), static)
+
+    values = [
+        jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
+        for _, leaf in leaves
+    ]
+    return values, [rank(*leaf) for leaf in leaves], rebuild
+
+
+def for_each_problem(solve: Callable[[Task], Any], task: Task, widen: int = 1) -> Any:
+    """``solve`` over the batch. ``widen`` is its cost as a multiple of the method's."""
+    arrays, ranks, rebuild = flatten(task)
+    largest = max(math.prod(x.shape[x.ndim - r :]) for x, r in zip(arrays, ranks, strict=True))
+    work = max(task.method._work(task.cells.mean.shape[-1]) * widen, largest)
+    return map_problems(lambda *values: solve(rebuild(*values)), arrays, ranks, work)

@@ -1,0 +1,23 @@
+"""The cell means, unshrunk."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from pcs_jax._base.arithmetic import total
+from pcs_jax._protocol.method import Method, Smoother
+from pcs_jax._protocol.problem import Problem
+
+
+class OLS(Method):
+    """The cell means [..., J] of eq. 3.1, except that an empty cell is NaN."""
+
+    name: ClassVar[str] = "ols"
+    accepts_covariance: ClassVar[bool] = True
+
+    def fit(self, problem: Problem) -> Smoother:
+        return Smoother(
+            lambda mean: mean,
+            fill=lambda mean: jnp.full_like(mean, jnp.nan),
+            divergence=lambda: total(jnp.sign(problem.variance)),
+        )

@@ -1,0 +1,117 @@
+"""One shrinkage problem, screened so that a method never meets a bad number."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pcs_jax._base.arithmetic import any_of, ratio, root, total
+from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._cells.cells import Cells
+from pcs_jax._protocol.projection import Projection, column_basis
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What ``Method.fit`` is given: one problem of J cells, with every entry finite.
+
+    Attributes:
+        mean: [J], ȳ_j; zero in an empty cell.
+        variance: [J], v_j, the variance of the mean; zero in an empty or exactly known cell.
+        precision: [J], a_j = 1/v_j; zero in an empty cell, and huge in an exactly known one.
+        count: [J], n_j; zero in an empty cell.
+        observed: [J], false in an empty cell.
+        project: maps means [J] to the target's generalised least squares fit of them [J].
+        deviation: [J], d_j, the mean less the target's fit; zero in an empty cell.
+        wald: [], Q = d′V⁻¹d.
+    """
+
+    mean: Array
+    variance: Array
+    precision: Array
+    count: Array
+    observed: Array
+    project: Projection
+    deviation: Array
+    wald: Array
+
+    @property
+    def size(self) -> Array:
+        """[], the number of observed cells."""
+        return total(self.observed.astype(self.mean.dtype))
+
+    @property
+    def residual_dof(self) -> Array:
+        """[], r = J − p, the degrees of freedom that the target leaves."""
+        left = jnp.where(self.variance > 0, 1 - self.project.leverage(), 0)
+        return jnp.round(total(lax.stop_gradient(left)))
+
+
+def screen(cells: Cells) -> tuple[Array, Array]:
+    """Which cells of one problem are usable [J], and the problem's status []."""
+    count, variance = cells.count, cells.variance
+    empty = (count == 0) | ((variance == jnp.inf) & (count > 0))
+    usable = (count > 0) & (count < jnp.inf) & (variance >= 0) & (variance < jnp.inf)
+    usable &= jnp.isfinite(cells.mean)
+    return usable, first_failure(
+        cells.status,
+        flag(any_of(~usable & ~empty), Status.INVALID_CELL),
+        flag(~any_of(usable), Status.NO_DATA),
+    )
+
+
+def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, Array]:
+    """The problem of the ``observed`` cells, and a status for its target and covariance."""
+    mean, within, count = (
+        jnp.where(observed, x, 0) for x in (cells.mean, cells.variance, cells.count)
+    )
+    variance, precision = ratio(within, count), ratio(count, within)
+    general = target is not None or cells.covariance is not None
+    precision = jnp.where(observed & (within == 0), _exact_precision(precision, general), precision)
+
+    basis = cholesky = target_status = covariance_status = None
+    if target is not None:
+        finite = jnp.isfinite(target)
+        basis = column_basis(jnp.where(finite, target, 0), observed)
+        target_status = flag((observed[:, None] & ~finite).any(), Status.INVALID_TARGET)
+    if cells.covariance is not None:
+        cholesky, covariance_status = _correlation_factor(cells.covariance, variance, observed)
+
+    project = Projection(precision, basis, cholesky)
+    deviation = jnp.where(observed, mean - project(mean), 0)
+    wald = project.inner(deviation, deviation)
+    problem = Problem(mean, variance, precision, count, observed, project, deviation, wald)
+    return problem, first_failure(target_status, covariance_status)
+
+
+def _exact_precision(precision: Array, general: bool) -> Array:
+    """A stand-in for infinity, beside which the other cells do not move the fit."""
+    info = jnp.finfo(precision.dtype)
+    if not general:
+        # A power of two gives a common mean without rounding, and needs no pass over the cells.
+        return jnp.asarray(2.0 ** (5 * info.maxexp // 8), precision.dtype)
+    # A QR factorisation loses the other cells if one row is too much heavier.
+    mass = lax.stop_gradient(total(precision))
+    return jnp.where(mass > 0, mass, 1) * float(info.eps) ** -0.7
+
+
+def _correlation_factor(covariance: Array, variance: Array, observed: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of the correlation, or the identity and a status if there is none."""
+    noisy = variance > 0
+    identity = jnp.eye(len(variance), dtype=variance.dtype)
+    pairs = noisy[:, None] & noisy
+    scale = ratio(1, root(variance))
+    finite = jnp.where(pairs & jnp.isfinite(covariance), covariance, 0)
+    correlation = jnp.where(pairs, scale[:, None] * finite * scale, identity)
+
+    eps = float(jnp.finfo(variance.dtype).eps)
+    probe = lax.stop_gradient(correlation)
+    pivots = jnp.diagonal(jnp.linalg.cholesky(probe)) ** 2
+    stray = observed[:, None] & observed & (finite != covariance)
+    sound = (
+        (pivots > max(eps**0.7, 4 * eps * len(variance))).all()
+        & (jnp.abs(probe - probe.T) <= eps**0.35).all()
+        & ~stray.any()
+    )
+    factor = jnp.linalg.cholesky(jnp.where(sound, correlation, identity))
+    return factor, flag(~sound, Status.SINGULAR_COVARIANCE)

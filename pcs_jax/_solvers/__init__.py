@@ -1,0 +1,1 @@
+"""Bounded minimisation through optax, with implicit derivatives."""
