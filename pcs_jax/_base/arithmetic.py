@@ -4,17 +4,16 @@ import functools
 import operator
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-# XLA cannot vectorise a reduction over a short axis, but it can vectorise a sum of its slices.
+# XLA cannot vectorise a reduction over a short last axis, but it can vectorise a sum of its slices.
 UNROLL_LIMIT = 8
 
 
 def total(x: Array) -> Array:
     """The sum over the first axis."""
-    if len(x) > UNROLL_LIMIT:
+    if x.ndim > 1 or len(x) > UNROLL_LIMIT:
         return x.sum(0)
     slices = (lax.index_in_dim(x, j, keepdims=False) for j in range(len(x)))
     return functools.reduce(operator.add, slices)
@@ -27,17 +26,17 @@ def any_of(mask: Array) -> Array:
     return functools.reduce(operator.or_, mask)
 
 
-def sum_of_others(x: Array) -> Array:
-    """Σ_{j≠k} x_j for every k, accurate even where x_k dwarfs the rest."""
-    if len(x) <= UNROLL_LIMIT:
-        index = np.arange(len(x)).reshape((-1,) + (1,) * (x.ndim - 1))
-        return functools.reduce(
-            operator.add, (jnp.where(index == j, 0, x[j]) for j in range(len(x)))
-        )
-    size = jnp.abs(lax.stop_gradient(x))
-    dominant = size > 0.75 * size.sum(0)
-    rest = jnp.where(dominant, 0, x).sum(0)
-    return jnp.where(dominant, rest, x.sum(0) - x)
+def sum_of_others(x: Array, dominant: Array | None = None) -> Array:
+    """Σ_{j≠k} x_j for every k. Subtracting a ``dominant`` x_k would lose the rest in rounding."""
+    if dominant is None:
+        dominant = dominant_entry(jnp.abs(x))
+    return jnp.where(dominant, total(jnp.where(dominant, 0, x)), total(x) - x)
+
+
+def dominant_entry(size: Array) -> Array:
+    """A mask of the entry, if there is one, that far outweighs all the others."""
+    size = lax.stop_gradient(size)
+    return size > 0.75 * total(size)
 
 
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:

@@ -66,9 +66,7 @@ def vectorize(solve: Callable[..., Any], ranks: Sequence[int]) -> Callable[..., 
     return mapped
 
 
-def in_blocks(
-    compute: Callable[..., Any], ranks: Sequence[int], block: int
-) -> Callable[..., Any]:
+def in_blocks(compute: Callable[..., Any], ranks: Sequence[int], block: int) -> Callable[..., Any]:
     """The batched ``compute``, run on ``block`` problems at a time.
 
     On a CPU, first touching a large temporary costs more than the arithmetic on it, and an

@@ -1,8 +1,6 @@
 """Argument checks whose errors name the argument."""
 
-import difflib
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -39,7 +37,7 @@ def _unmasked(value: Any) -> Any:
 def float_type(*values: Any) -> np.dtype:
     """The widest float type among the arrays, at least float32; JAX's default if there is none."""
     types = [
-        value.dtype
+        jax.dtypes.canonicalize_dtype(value.dtype)
         for value in values
         if hasattr(value, "dtype")
         and isinstance(value.dtype, np.dtype)
@@ -76,20 +74,8 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
-def one_of(what: str, value: Any, choices: Iterable[Any]) -> Any:
-    """``value``, which must be among ``choices``; the error lists the near matches."""
-    choices = list(choices)
-    if isinstance(value, str | int) and value in choices:
-        return value
-    folded = {str(choice).casefold(): choice for choice in choices}
-    near = difflib.get_close_matches(str(value).casefold(), folded, cutoff=0.5)
-    hint = f" Did you mean {' or '.join(repr(folded[key]) for key in near)}?" if near else ""
-    listed = ", ".join(map(repr, choices[:30])) + (", ..." if len(choices) > 30 else "")
-    raise ValueError(f"unknown {what} {value!r}.{hint} Choose from {listed}.")
-
-
 def confidence_level(level: Any) -> float:
     """``level`` as a float in the range that the critical values are tested on."""
-    if not isinstance(level, int | float | np.floating) or not 0.5 <= level <= 0.9999:
-        raise ValueError(f"level must be a number from 0.5 to 0.9999, such as 0.95, got {level!r}")
+    if not isinstance(level, int | float | np.floating) or not 0.5 <= level <= 0.999:
+        raise ValueError(f"level must be a number from 0.5 to 0.999, such as 0.95, got {level!r}")
     return float(level)

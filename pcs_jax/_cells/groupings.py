@@ -56,7 +56,9 @@ class Scatter:
             return totals
         # A long float32 sum drifts. Summing the rows less their average does not.
         averages = [ratio(total, self.count) for total in totals]
-        rests = self._scatter(*(x - self.to_rows(a) for x, a in zip(columns, averages, strict=True)))
+        rests = self._scatter(
+            *(x - self.to_rows(a) for x, a in zip(columns, averages, strict=True))
+        )
         return [total + rest for total, rest in zip(totals, rests, strict=True)]
 
     def _scatter(self, *columns: Array) -> list[Array]:

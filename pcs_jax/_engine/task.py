@@ -38,7 +38,8 @@ def make_task(cells: Any, method: Any, target: Any = None, oracle: Any = None) -
         correlated |= oracle.covariance is not None
         if oracle.mean.shape[-1] != num_cells:
             raise ValueError(f"oracle has {oracle.mean.shape[-1]} cells, and cells has {num_cells}")
-    shapes |= check_method(method, num_cells, target=target is not None, covariance=correlated)
+    check_options(method, target=target is not None, covariance=correlated)
+    shapes |= check_method(method, num_cells)
     if target is not None:
         target = float_array("target", target, cells.mean.dtype)
         if target.ndim < 2 or target.shape[-2] != num_cells or not target.shape[-1]:
@@ -51,17 +52,25 @@ def make_task(cells: Any, method: Any, target: Any = None, oracle: Any = None) -
     return Task(cells, method, target, oracle)
 
 
-def check_method(
-    method: Method, num_cells: int, *, target: bool = False, covariance: bool = False
-) -> dict[str, tuple[int, ...]]:
-    """Refuse what the method cannot honour, and return its parameters' batch shapes."""
-    name = method_name(method)
-    for option, asked in (("target", target), ("covariance", covariance)):
+def check_options(method: Method, *, target: bool = False, covariance: bool = False) -> None:
+    """Refuse a target or a covariance that the method cannot honour."""
+    for option, asked, what in (
+        ("target", target, "a target"),
+        ("covariance", covariance, "a covariance between cells, as from cluster or covariates"),
+    ):
         if asked and not getattr(method, f"accepts_{option}"):
-            able = [key for key, cls in named_methods().items() if getattr(cls, f"accepts_{option}")]
+            able = [
+                key for key, cls in named_methods().items() if getattr(cls, f"accepts_{option}")
+            ]
             raise ValueError(
-                f"method {name} cannot use a {option}; leave it out, or use {', '.join(able)}"
+                f"method {method_name(method)} cannot use {what}; "
+                f"leave that out, or use {' or '.join(able)}"
             )
+
+
+def check_method(method: Method, num_cells: int) -> dict[str, tuple[int, ...]]:
+    """Refuse a J that the method cannot solve, and return its parameters' batch shapes."""
+    name = method_name(method)
     if method.max_cells is not None and num_cells > method.max_cells:
         raise ValueError(
             f"method {name} is limited to {method.max_cells} cells, got {num_cells}; "

@@ -6,7 +6,7 @@ import pkgutil
 from typing import Any
 
 from pcs_jax import _methods
-from pcs_jax._base.checks import one_of
+from pcs_jax._host.choices import one_of
 from pcs_jax._protocol.method import Method
 
 

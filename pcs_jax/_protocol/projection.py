@@ -56,7 +56,8 @@ class Projection:
     def __call__(self, x: Array) -> Array:
         """The fitted values [J] of ``x`` [J], empty cells included."""
         if self.basis is None:
-            return jnp.broadcast_to(ratio(total(self.precision * x), self.mass), x.shape)
+            weighted = self.precision * x
+            return jnp.broadcast_to(ratio(total(weighted), self.mass), weighted.shape)
         coefficients = solve_triangular(self.r, matmul(self._whiten(x), self.q))
         return matmul(self.basis.columns, coefficients)
 

@@ -1,0 +1,33 @@
+"""Empirical Bayes with τ² by restricted maximum likelihood."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._protocol.fay_herriot import FayHerriot, Marginal
+
+
+class EmpiricalBayes(FayHerriot):
+    """The Fay–Herriot model for the means [..., J], with τ² ≥ 0 [...] by REML.
+
+        μ̂_k = fit_k + τ²/(τ² + v_k)·(ȳ_k − fit_k)
+
+    The target is fitted under the weights 1/(v_j + τ²). ``shrink`` returns τ² as ``.tau2``.
+
+    Args:
+        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        max_steps: the optimizer's step limit.
+    """
+
+    name: ClassVar[str] = "eb"
+    _grid_points: ClassVar[int] = 12
+    _basins: ClassVar[int] = 2
+
+    @staticmethod
+    def _criterion(marginal: Marginal) -> Array:
+        project, observed = marginal.project, marginal.observed
+        log_variance = -total(jnp.log(project.precision + (1 - observed)))
+        wald = project.inner(marginal.residual, marginal.residual)
+        return ratio(log_variance + project.log_determinant() + wald, total(observed))

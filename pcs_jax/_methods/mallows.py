@@ -1,0 +1,61 @@
+"""Model selection among all ways of merging cells."""
+
+import functools
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._protocol.method import Method, Smoother
+from pcs_jax._protocol.problem import Problem
+
+
+class Mallows(Method):
+    """Mallows' C_p over every partition of the cells (footnote 11), for J up to 9.
+
+    The partition with the least RSS/σ̂² + 2·blocks is chosen, and each cell [..., J] takes its
+    block's count-weighted mean. σ̂² is the pooled variance, or the average variance where no cell
+    has two rows.
+    """
+
+    name: ClassVar[str] = "mallows"
+    continuous: ClassVar[bool] = False
+    max_cells: ClassVar[int] = 9
+
+    def fit(self, problem: Problem) -> Smoother:
+        count, within = problem.count, problem.count * problem.variance
+        dof = jnp.maximum(count - 1, 0)
+        dof = jnp.where(total(dof) > 0, dof, problem.observed)
+        pooled = ratio(total(dof * within), total(dof))
+
+        members, blocks, block_of_cell = _partitions(len(count))
+        rows = jnp.where(members, count[:, None], 0)
+        deviation = problem.deviation[:, None]
+        centre = ratio(total(rows * deviation), total(rows))
+        cost = total(rows * (deviation - centre) ** 2) + 2 * pooled * (total(rows) > 0)
+        best = jnp.argmin(total(lax.stop_gradient(cost)[blocks]))
+        block = jnp.asarray(block_of_cell)[best]
+        shares = jnp.where(block[:, None] == block, count[:, None], 0)
+
+        def apply(mean: Array) -> Array:
+            return mean + ratio(total(shares * (mean[:, None] - mean)), total(shares))
+
+        return Smoother(apply)
+
+    def _work(self, num_cells: int) -> int:
+        return _partitions(num_cells)[1].size
+
+
+@functools.cache
+def _partitions(num_cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells of each subset [J, 2^J], each partition's subsets [J, B], its labels [B, J]."""
+    labelings = [[0]]
+    for _ in range(num_cells - 1):
+        labelings = [[*labels, new] for labels in labelings for new in range(max(labels) + 2)]
+    labels = np.array(labelings, np.int32)
+    cells = np.arange(num_cells)
+    blocks = (labels == cells[:, None, None]) @ (1 << cells)
+    members = (np.arange(1 << num_cells) >> cells[:, None]) & 1 == 1
+    return members, blocks.astype(np.int32), labels

@@ -1,0 +1,33 @@
+"""Shrinkage tuned by Stein's unbiased risk estimate."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._protocol.fay_herriot import FayHerriot, Marginal
+
+
+class SURE(FayHerriot):
+    """The family of ``EmpiricalBayes``, with the τ² [...] that minimises Stein's risk estimate.
+
+        Σ_k B_k² e_k² + v_k (1 − 2 B_k (1 − h_k))        B_k = v_k/(v_k + τ²)
+
+    e_k and h_k are the residual and leverage of the target's fit. The loss is unweighted squared
+    error, as in Xie, Kou and Brown (2012). It needs no model for the true means [..., J].
+
+    Args:
+        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        max_steps: the optimizer's step limit.
+    """
+
+    name: ClassVar[str] = "sure"
+    _grid_points: ClassVar[int] = 24
+    _basins: ClassVar[int] = 2
+
+    @staticmethod
+    def _criterion(marginal: Marginal) -> Array:
+        variance = marginal.variance * marginal.observed
+        removed = variance * marginal.project.precision
+        kept = 1 - 2 * removed * (1 - marginal.project.leverage())
+        return ratio(total((removed * marginal.residual) ** 2 + variance * kept), total(variance))

@@ -1,0 +1,70 @@
+"""Solving H x = b for a Hessian H known through its products. Vectors are [P, *lanes]."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pcs_jax._base.arithmetic import ratio, total
+
+DENSE_LIMIT = 16
+_MAX_CONJUGATE_STEPS = 300
+
+
+def solve_curvature(
+    product: Callable[[Array], Array], rhs: Array, free: Array, tolerance: float
+) -> Array:
+    """The solution on the ``free`` coordinates, and zero on the others.
+
+    Where H is not positive definite the result still has a positive product with ``rhs``, so it
+    serves as a direction of descent. ``tolerance`` is the relative residual at which iteration
+    stops; small systems are solved directly.
+    """
+
+    def restricted(x: Array) -> Array:
+        return jnp.where(free, product(jnp.where(free, x, 0)), x)
+
+    rhs = jnp.where(free, rhs, 0)
+    if len(rhs) <= DENSE_LIMIT:
+        return _eliminate(restricted, rhs)
+    return _conjugate_gradients(restricted, rhs, tolerance)
+
+
+def _eliminate(product: Callable[[Array], Array], rhs: Array) -> Array:
+    """Gauss–Jordan elimination in which a pivot that is not positive is made so."""
+    size = len(rhs)
+    lanes = (1,) * (rhs.ndim - 1)
+    basis = jnp.eye(size, dtype=rhs.dtype).reshape((size, size, *lanes))
+    matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(basis)
+    floor = jnp.finfo(rhs.dtype).eps ** 2
+
+    def clear_column(j: Array, system: Array) -> Array:
+        row = system[j]
+        row = row / jnp.maximum(jnp.abs(row[j]), floor)
+        is_pivot = jnp.arange(size).reshape((size, 1, *lanes)) == j
+        return jnp.where(is_pivot, row, system - system[:, j][:, None] * row)
+
+    system = jnp.concatenate([matrix, rhs[:, None]], 1)
+    return (clear_column(0, system) if size == 1 else lax.fori_loop(0, size, clear_column, system))[
+        :, -1
+    ]
+
+
+def _conjugate_gradients(product: Callable[[Array], Array], rhs: Array, tolerance: float) -> Array:
+    """Stops in each lane at the first direction of negative curvature, after a step along it."""
+    initial = total(rhs * rhs)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, norm, running, count = state
+        image = product(direction)
+        curvature = total(direction * image)
+        length = jnp.where(running, ratio(norm, jnp.abs(curvature)), 0)
+        residual = residual - length * image
+        new_norm = total(residual * residual)
+        running &= (curvature > 0) & (new_norm > tolerance**2 * initial)
+        following = jnp.where(running, residual + ratio(new_norm, norm) * direction, 0)
+        return x + length * direction, residual, following, new_norm, running, count + 1
+
+    start = (jnp.zeros_like(rhs), rhs, rhs, initial, initial > 0, jnp.int32(0))
+    return lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_CONJUGATE_STEPS), step, start)[0]
