@@ -1,0 +1,1 @@
+"""Risk theory and intervals."""

@@ -1,0 +1,46 @@
+"""Theorem 5.1 as a one-dimensional integral."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pcs_jax._base.batching import map_problems
+from pcs_jax._risk.local import cell_vectors, centre, screen_local
+
+# The trapezoidal rule converges geometrically on an integrand this smooth in log t.
+_STEP = 0.25
+_LOG_NODES = np.arange(-36.0, 24.0, _STEP)
+
+
+def asymptotic_risk(delta: Any, gamma: Any) -> Array:
+    """The asymptotic risk [...] of plug-in PCS (Theorem 5.1), where OLS has risk J.
+
+        J − ∫₀^∞ (2J − 7 + 5t) exp(−t − λt/(1 + 2t)) (1 + 2t)^(−(J−1)/2) dt
+
+    Args:
+        delta: [..., J], the local parameters δ = √n·μ.
+        gamma: [..., J], the precisions γ_j = p_j/σ_j². Where they are not positive and finite,
+            the risk is NaN.
+
+    They enter through λ = Σ γ_j (δ_j − δ̄)², with δ̄ the γ-weighted mean.
+    """
+    return _asymptotic_risk(*cell_vectors(delta=delta, gamma=gamma))
+
+
+@jax.jit
+def _asymptotic_risk(delta: Array, gamma: Array) -> Array:
+    size = delta.shape[-1]
+
+    def risk(delta: Array, gamma: Array) -> Array:
+        delta, gamma, valid = screen_local(delta, gamma)
+        _, noncentrality = centre(delta, gamma)
+        # The integrand falls off near t = 1/(λ + J), so the nodes are laid around there.
+        t = jnp.asarray(np.exp(_LOG_NODES), delta.dtype) / lax.stop_gradient(noncentrality + size)
+        exponent = -t - noncentrality * t / (1 + 2 * t) - (size - 1) / 2 * jnp.log1p(2 * t)
+        gain = _STEP * (t * (2 * size - 7 + 5 * t) * jnp.exp(exponent)).sum()
+        return jnp.where(valid, size - gain, jnp.nan)
+
+    return map_problems(risk, [delta, gamma], [1, 1], size + len(_LOG_NODES))
