@@ -1,0 +1,61 @@
+"""The methods that a study compares, by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from pcs_jax._host.choices import one_of
+from pcs_jax._methods.ols import OLS
+from pcs_jax._methods.registry import named_methods, resolve
+from pcs_jax._protocol.method import Method, method_name
+
+_PREFIX = "oracle_"
+
+
+class Oracle(eqx.Module):
+    """For ``simulate``: ``method`` with its weights taken from the true values (eq. 3.5).
+
+    ``"oracle_pcs"`` is short for ``Oracle("pcs")``, and so on.
+    """
+
+    method: Method
+
+    def __init__(self, method: str | Method = "pcs") -> None:
+        self.method = resolve(method)
+
+
+Contender = Method | Oracle
+
+
+def name_contenders(methods: Any) -> dict[str, Contender]:
+    """The methods by their names in the result, with OLS first."""
+    if isinstance(methods, str | Method | Oracle):
+        methods = [methods]
+    if isinstance(methods, Mapping):
+        pairs = [(str(name), _resolve(method)) for name, method in methods.items()]
+    else:
+        pairs = [(_name(method), method) for method in map(_resolve, methods)]
+    named = dict(pairs)
+    if len(named) < len(pairs):
+        raise ValueError(
+            f"methods share a name in {[name for name, _ in pairs]}; name them with a dict, "
+            "such as {'weak': PCS(0.5), 'strong': PCS(2.0)}"
+        )
+    if type(named.get("ols", OLS())) is not OLS:
+        raise ValueError("the name 'ols' is kept for OLS, which every method is measured against")
+    return {"ols": OLS(), **named}
+
+
+def _resolve(method: Any) -> Contender:
+    if isinstance(method, str):
+        one_of("method", method, [prefix + n for prefix in ("", _PREFIX) for n in named_methods()])
+        if method.startswith(_PREFIX):
+            return Oracle(method.removeprefix(_PREFIX))
+    return method if isinstance(method, Oracle) else resolve(method)
+
+
+def _name(method: Contender) -> str:
+    return (
+        _PREFIX + method_name(method.method) if isinstance(method, Oracle) else method_name(method)
+    )

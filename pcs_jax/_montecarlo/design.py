@@ -1,0 +1,121 @@
+"""What a Monte Carlo study draws from."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from pcs_jax._base.checks import common_shape, float_type, whole_number
+from pcs_jax._montecarlo.errors import check_errors
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
+class Design:
+    """The model of eq. 2.1, or a grid of such models that share their draws.
+
+    Args:
+        mean: [..., J], the true cell means. Leading axes are the grid.
+        variance: a scalar or [..., J], the error variance in each cell.
+        n: the rows in one replication.
+        probability: [J], the chance that a row falls in each cell; equal by default.
+        errors: ``"normal"``, ``"lognormal"``, ``StudentT(df)``, or your own: an object with
+            ``sample(key, shape)``, or such a function, traceable by JAX, of mean 0 and variance 1.
+        pooled: a bool or [...], whether methods get the pooled variance rather than each cell's.
+        fixed_counts: whether cell sizes are fixed at n·probability, rounded to sum to n, rather
+            than multinomial.
+
+    The study runs in the float type of ``mean`` and ``variance``, as far as JAX's x64 setting
+    allows.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    n: int
+    probability: np.ndarray
+    errors: Any
+    pooled: np.ndarray
+    fixed_counts: bool
+    _single: bool = dataclasses.field(repr=False)
+
+    def __init__(
+        self,
+        mean: Any,
+        variance: Any,
+        n: int,
+        *,
+        probability: Any = None,
+        errors: Any = "normal",
+        pooled: Any = False,
+        fixed_counts: bool = False,
+    ) -> None:
+        types = [x.dtype for x in (mean, variance) if hasattr(x, "dtype") and x.dtype.kind == "f"]
+        mean, variance = _finite("mean", mean), _finite("variance", variance)
+        if not mean.ndim or not mean.size:
+            raise ValueError(f"mean must have shape [..., J] and not be empty, got {mean.shape}")
+        if (variance <= 0).any():
+            raise ValueError(f"variance must be positive, got {variance.min()}")
+        pooled = np.asarray(pooled)
+        if pooled.dtype != bool or not isinstance(fixed_counts, bool | np.bool_):
+            raise TypeError("pooled and fixed_counts must be True or False")
+        size = mean.shape[-1]
+        shape = common_shape(mean=mean.shape, variance=variance.shape, pooled=(*pooled.shape, size))
+        if shape[-1] != size:
+            raise ValueError(f"variance has {shape[-1]} cells, and mean has {size}")
+        fields = {
+            "mean": np.broadcast_to(mean, shape),
+            "variance": np.broadcast_to(variance, shape),
+            "n": whole_number("n", n),
+            "probability": _probability(probability, size),
+            "errors": check_errors(errors),
+            "pooled": np.broadcast_to(pooled, shape[:-1]),
+            "fixed_counts": bool(fixed_counts),
+            "_single": bool(types) and all(dtype.itemsize <= 4 for dtype in types),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+def working_type(design: Design) -> np.dtype:
+    """The float type of the study, which must be able to resolve its noise and its counts."""
+    dtype = np.dtype(np.float32) if design._single else float_type()
+    eps = np.finfo(dtype).eps
+    advice = "; use float64 arrays with jax_enable_x64" if dtype == np.float32 else ""
+    if design.n * eps > 2:
+        raise ValueError(f"n = {design.n} is too large to count in {dtype}{advice}")
+    standard_error = np.sqrt(design.variance / (design.n * design.probability))
+    if (eps * np.abs(design.mean) > 0.01 * standard_error).any():
+        raise ValueError(
+            f"mean is too large beside its standard error for {dtype}; centre the means{advice}"
+        )
+    return dtype
+
+
+def expected_counts(design: Design) -> np.ndarray:
+    """n·p_j [J]; for fixed counts, rounded by largest remainder."""
+    exact = design.n * design.probability
+    if not design.fixed_counts:
+        return exact
+    counts = np.floor(exact)
+    counts[np.argsort(counts - exact, kind="stable")[: design.n - int(counts.sum())]] += 1
+    return counts
+
+
+def _finite(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, got {value!r}") from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite")
+    return array
+
+
+def _probability(value: Any, size: int) -> np.ndarray:
+    probability = np.full(size, 1 / size) if value is None else _finite("probability", value)
+    if probability.shape != (size,):
+        raise ValueError(f"probability must have shape ({size},), got {probability.shape}")
+    if (probability <= 0).any():
+        raise ValueError(f"probability must be positive in every cell, got {probability.min()}")
+    if abs(probability.sum() - 1) > 1e-6:
+        raise ValueError(f"probability must sum to 1, but sums to {probability.sum():.7g}")
+    return probability / probability.sum()

@@ -1,0 +1,75 @@
+"""Random numbers addressed by seed, cell, purpose, replication and position.
+
+No draw depends on which replications run beside it, so chunks and devices cannot change one.
+Checkpoints rely on these streams: changing them needs a new checkpoint format.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: tuple[Array, Array], first: Any, second: Any) -> tuple[Array, Array]:
+    """JAX's default generator, Threefry-2x32, with its rounds unrolled so that XLA fuses them."""
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    first = jnp.asarray(first, jnp.uint32) + keys[0]
+    second = jnp.asarray(second, jnp.uint32) + keys[1]
+    first, second = jnp.broadcast_arrays(first, second)
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            first = lax.add(first, second)
+            left = lax.shift_left(second, np.uint32(bits))
+            right = lax.shift_right_logical(second, np.uint32(32 - bits))
+            second = lax.bitwise_xor(lax.bitwise_or(left, right), first)
+        first += keys[(group + 1) % 3]
+        second += keys[(group + 2) % 3] + np.uint32(group + 1)
+    return first, second
+
+
+class Stream(NamedTuple):
+    """An endless sequence of pairs of uniforms for each of the replications [R]."""
+
+    key: tuple[Array, Array]
+    replication: Array
+    dtype: Any
+
+    def uniforms(self, position: ArrayLike) -> tuple[Array, Array]:
+        """Two independent uniforms in (0, 1], finest near 0, where the tails are made."""
+        position = jnp.asarray(position, jnp.uint32)
+        if self.dtype == jnp.float32:
+            first, second = threefry(self.key, self.replication, position)
+            return self._unit(first), self._unit(second)
+        words = [threefry(self.key, self.replication, 2 * position + half) for half in (0, 1)]
+        first, second = ((high >> 1).astype(jnp.int32).astype(self.dtype) for high, _ in words)
+        return (first + self._unit(words[0][1])) * 2.0**-31, (
+            second + self._unit(words[1][1])
+        ) * 2.0**-31
+
+    def _unit(self, word: Array) -> Array:
+        # Only the conversion of signed integers vectorises.
+        return ((word >> 1).astype(jnp.int32).astype(self.dtype) + 0.5) * 2.0**-31
+
+
+def unit_circle(uniform: Array) -> tuple[Array, Array]:
+    """A uniform point on the circle. XLA's own sine and cosine do not vectorise on a CPU."""
+    half = (uniform - 0.5) * math.pi
+    square = half * half
+    sine = cosine = jnp.zeros_like(half)
+    for k in reversed(range(7 if uniform.dtype == jnp.float32 else 11)):
+        sine = sine * square + (-1) ** k / math.factorial(2 * k + 1)
+        cosine = cosine * square + (-1) ** k / math.factorial(2 * k)
+    sine *= half
+    return cosine * cosine - sine * sine, 2 * sine * cosine
+
+
+def normal_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two independent standard normals from two uniforms, by Box and Muller's transform."""
+    radius = jnp.sqrt(-2 * jnp.log(first))
+    x, y = unit_circle(second)
+    return radius * x, radius * y

@@ -1,0 +1,1 @@
+"""Figures, drawn from plain arrays so that any layer may ask for one."""
