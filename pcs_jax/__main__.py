@@ -1,0 +1,28 @@
+"""The entry point of the pcs-jax command."""
+
+import os
+import sys
+
+from pcs_jax._host.extras import require
+from pcs_jax._host.text import printable
+
+
+def main() -> None:
+    """Run the command line. Bad input ends in one line on standard error, not a traceback."""
+    try:
+        require("typer", "cli")
+        from pcs_jax._cli.app import app
+
+        app(prog_name="pcs-jax")
+    except BrokenPipeError:
+        # The reader has gone, and Python would fail again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename is not None
+        cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
+        sys.exit(f"pcs-jax: error: {printable(cause or 'out of memory')}")
+
+
+if __name__ == "__main__":
+    main()

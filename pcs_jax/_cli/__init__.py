@@ -1,0 +1,1 @@
+"""The pcs-jax command. Only a command that runs imports JAX."""

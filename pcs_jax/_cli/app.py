@@ -1,0 +1,221 @@
+"""The commands and their options."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pcs_jax._version import __version__
+
+app = typer.Typer(
+    help="Shrink noisy group means toward each other.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Format(enum.StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class Decimal(enum.StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+def _option(text: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel=panel, show_default=True
+    )
+
+
+COLUMNS = "COL[,COL]"
+File = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE",
+        help="CSV, TSV, Parquet, Excel, Stata or SPSS, gzipped or not; - for standard input.",
+    ),
+]
+Groups = Annotated[str, _option("Columns that define the cells.", COLUMNS)]
+By = Annotated[str | None, _option("Columns that split the data into separate problems.", COLUMNS)]
+MethodName = Annotated[
+    str, _option("pcs for a few cells, eb for many. An unknown name lists them all.", "NAME")
+]
+Target = Annotated[
+    str | None, _option("Numeric cell-level columns whose fit to shrink toward.", COLUMNS)
+]
+TargetLabels = Annotated[
+    str | None, _option("The same for columns of labels, as dummies.", COLUMNS)
+]
+Level = Annotated[float, _option("Coverage of the intervals.")]
+Did = Annotated[
+    str | None,
+    _option(
+        "Give the difference in differences, for the treated label and the label after treatment.",
+        "COL=LABEL,COL=LABEL",
+        panel="Output",
+    ),
+]
+OutputFormat = Annotated[
+    Format | None,
+    _option("By default table, or what OUT's ending says.", None, "--format", panel="Output"),
+]
+Output = Annotated[
+    Path | None, _option("Write the result to this file.", "OUT", "--output", "-o", panel="Output")
+]
+Plot = Annotated[Path | None, _option("Draw a .png, .pdf or .svg figure.", "IMAGE", panel="Output")]
+Encoding = Annotated[
+    str | None, _option("Such as cp1250.", "NAME", panel="If the file is ambiguous")
+]
+Delimiter = Annotated[
+    str | None, _option("One character, or tab.", "CHAR", panel="If the file is ambiguous")
+]
+DecimalMark = Annotated[
+    Decimal | None, _option("The decimal mark.", panel="If the file is ambiguous")
+]
+Sheet = Annotated[str | None, _option("The Excel sheet.", "NAME", panel="If the file is ambiguous")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"pcs-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    file: File,
+    y: Annotated[str, _option("The outcome.", "COL", "--y")],
+    groups: Groups,
+    by: By = None,
+    method: MethodName = "pcs",
+    variance: Annotated[str, _option("auto, cell, pooled or moderated.", "RULE")] = "auto",
+    weights: Annotated[str | None, _option("Relative row weights.", "COL")] = None,
+    cluster: Annotated[
+        str | None, _option("Rows that share this label may be correlated.", "COL")
+    ] = None,
+    covariates: Annotated[
+        str | None, _option("Numeric columns to adjust the means for.", COLUMNS)
+    ] = None,
+    target: Target = None,
+    target_labels: TargetLabels = None,
+    level: Level = 0.95,
+    did: Did = None,
+    output_format: OutputFormat = None,
+    output: Output = None,
+    plot: Plot = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+) -> None:
+    """Shrink the cell means of a file with a row for each observation."""
+    from pcs_jax._cli.fitting import run_fit
+
+    run_fit("fit", context.params)
+
+
+@app.command()
+def fit_summary(
+    context: typer.Context,
+    file: File,
+    mean: Annotated[str, _option("The means or estimates.", "COL", "--mean")],
+    groups: Groups,
+    se: Annotated[str | None, _option("Their standard errors.", "COL", "--se")] = None,
+    var: Annotated[
+        str | None, _option("Or the variances within cells, with --count.", "COL", "--var")
+    ] = None,
+    count: Annotated[str | None, _option("The rows in each cell.", "COL", "--count")] = None,
+    by: By = None,
+    method: MethodName = "pcs",
+    target: Target = None,
+    target_labels: TargetLabels = None,
+    level: Level = 0.95,
+    did: Did = None,
+    output_format: OutputFormat = None,
+    output: Output = None,
+    plot: Plot = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+) -> None:
+    """Shrink the means in a file with a row for each cell."""
+    from pcs_jax._cli.fitting import run_fit
+
+    run_fit("fit_summary", context.params)
+
+
+@app.command()
+def simulate(
+    context: typer.Context,
+    file: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[STUDY.toml]", help="The same settings as keys; options override them."
+        ),
+    ] = None,
+    mean: Annotated[
+        list[str] | None, _option("True cell means. Repeat it for a grid of designs.", "X,X,...")
+    ] = None,
+    delta: Annotated[
+        str | None, _option("A grid of factors that multiply the means.", "X,X,...")
+    ] = None,
+    variance: Annotated[
+        str | None, _option("One error variance, or one for each cell; 1 by default.", "X[,X,...]")
+    ] = None,
+    n: Annotated[int | None, _option("Rows in a replication.", None, "--n")] = None,
+    probability: Annotated[
+        str | None, _option("Cell probabilities; equal by default.", "P,P,...")
+    ] = None,
+    errors: Annotated[
+        str | None, _option("normal (the default), lognormal, or t with --df.", "NAME")
+    ] = None,
+    df: Annotated[float | None, _option("Degrees of freedom of t errors.")] = None,
+    pooled: Annotated[bool | None, _option("Give methods the pooled variance.")] = None,
+    fixed_counts: Annotated[bool | None, _option("Fix the cell sizes.")] = None,
+    methods: Annotated[
+        str | None, _option("Such as pcs,ridge,oracle_pcs; pcs by default.", "NAME[,NAME]")
+    ] = None,
+    replications: Annotated[float | None, _option("10000 by default.", "COUNT")] = None,
+    seed: Annotated[int | None, _option("0 by default.")] = None,
+    checkpoint: Annotated[
+        Path | None, _option("Save progress here, and resume from it.", "PATH")
+    ] = None,
+    output_format: OutputFormat = None,
+    output: Output = None,
+    plot: Plot = None,
+) -> None:
+    """Measure the risk of methods against OLS by Monte Carlo."""
+    from pcs_jax._cli.study import run_study
+
+    run_study(context.params)
+
+
+@app.command()
+def reproduce(
+    folder: Annotated[Path, typer.Argument(help="Where to write.")] = Path("reproduction"),
+    replications: Annotated[int, _option("For Figures 2.1 and 6.1.")] = 5000,
+    seed: int = 0,
+) -> None:
+    """Write the paper's tables and figures into a folder."""
+    from pcs_jax._cli.reproduce import run_reproduction
+
+    run_reproduction(folder, replications, seed)

@@ -1,0 +1,93 @@
+"""Where a command's result goes: results to standard output or a file, remarks to standard error."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from pcs_jax._host.atomic import atomic_write, check_writable
+from pcs_jax._host.extras import require
+from pcs_jax._host.text import decimals_for, number, text_table
+from pcs_jax._plots import canvas
+
+pl = require("polars", "cli")
+
+from pcs_jax._files.write import as_csv, as_json  # noqa: E402
+
+_UNWRITTEN = (".xlsx", ".xls", ".parquet", ".dta", ".sav", ".gz", ".tsv")
+
+
+class Delivery:
+    """The output options of a command, checked before any work is done."""
+
+    def __init__(self, options: dict[str, Any], inputs: Iterable[Any]) -> None:
+        self.output, self.plot = (options[key] and Path(options[key]) for key in ("output", "plot"))
+        if str(self.output) == "-":
+            self.output = None
+        ending = self.output.suffix.lower() if self.output else ""
+        if ending in _UNWRITTEN:
+            raise ValueError(f"cannot write {ending} files; end the name in .csv, .json or .txt")
+        self.format = options["output_format"] or {".csv": "csv", ".json": "json"}.get(
+            ending, "table"
+        )
+        if self.plot:
+            if self.plot.suffix.lower() not in canvas.FORMATS:
+                raise ValueError(f"--plot must end in one of {', '.join(canvas.FORMATS)}")
+            require("matplotlib", "plot").use("agg")
+        taken = [Path("/dev/stdin" if path == "-" else path) for path in inputs if path]
+        for path in filter(None, (self.output, self.plot)):
+            check_writable(path)
+            if any(_same_file(path, other) for other in taken):
+                raise ValueError(f"{path} is also an input or another output; give another name")
+            taken.append(path)
+
+    def send(
+        self,
+        frame: Any,
+        table: Callable[[], str],
+        figure: Callable[[], Any],
+        remarks: Iterable[str],
+    ) -> None:
+        """Deliver the result. Nothing is written unless all of it could be made."""
+        writers = {"csv": as_csv, "json": as_json, "table": lambda _: table() + "\n"}
+        text = writers[self.format](frame)
+        if self.plot:
+            canvas.save(figure(), self.plot)
+        if self.output:
+            write_text(self.output, text)
+        else:
+            sys.stdout.buffer.write(text.encode())
+            sys.stdout.flush()
+        if self.format == "table" and not self.output:
+            print(file=sys.stderr)
+        for remark in remarks:
+            print(remark, file=sys.stderr)
+
+
+def _same_file(path: Path, other: Path) -> bool:
+    if path.exists() and other.exists():
+        return path.is_file() and os.path.samefile(path, other)
+    return path.resolve() == other.resolve()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def frame_as_text(frame: Any) -> str:
+    """A small frame as a table, each number column to a few digits."""
+
+    def shown(column: Any) -> list[str]:
+        if not column.dtype.is_float():
+            return [str(value) for value in column]
+        values = column.to_list()
+        if column.name in ("p_value", "dof", "delta"):
+            return ["" if x != x else f"{x:.4g}" for x in values]
+        decimals = decimals_for(values) + (not column.name.endswith("_se"))
+        return [number(x, decimals) for x in values]
+
+    rows = zip(*map(shown, frame), strict=True)
+    return text_table(frame.columns, rows, [dtype.is_numeric() for dtype in frame.dtypes])

@@ -1,0 +1,169 @@
+"""From a table of rows to shrunk means."""
+
+from typing import Any
+
+import numpy as np
+
+from pcs_jax._base.checks import confidence_level
+from pcs_jax._cells.moments import row_moments
+from pcs_jax._cells.variance_rules import VARIANCE_RULES
+from pcs_jax._engine.task import check_options
+from pcs_jax._host.choices import one_of
+from pcs_jax._methods.ols import OLS
+from pcs_jax._methods.registry import resolve
+from pcs_jax._protocol.method import Method
+from pcs_jax._tables.batches import Summary, solve_ragged
+from pcs_jax._tables.covariance import correlated_means
+from pcs_jax._tables.findings import Findings, Notes
+from pcs_jax._tables.frames import (
+    as_frame,
+    column_name,
+    column_names,
+    read_numbers,
+    refuse_rows,
+    require_distinct,
+)
+from pcs_jax._tables.labels import encode
+from pcs_jax._tables.layout import RowFilter, lay_out
+from pcs_jax._tables.result import Fit
+from pcs_jax._tables.target import read_target
+
+
+def fit(
+    data: Any,
+    y: str,
+    groups: str | list[str],
+    *,
+    by: str | list[str] | None = None,
+    method: str | Method = "pcs",
+    variance: str = "auto",
+    weights: str | None = None,
+    cluster: str | None = None,
+    covariates: str | list[str] | None = None,
+    target: str | list[str] | None = None,
+    level: float = 0.95,
+) -> Fit:
+    """Shrink the mean of ``y`` in each cell of a pandas, Polars or Arrow table, in float64.
+
+    Args:
+        data: a row for each observation. Rows with a missing value are left out and counted.
+        y: the outcome's column.
+        groups: the columns whose labels define the cells that borrow from each other.
+        by: columns that split the data into independent problems, solved as one batch.
+        method: a name or a ``Method``.
+        variance: ``"cell"``, ``"pooled"``, ``"moderated"``, or ``"auto"`` for the method's own.
+        weights: a column of relative row weights.
+        cluster: a column within whose labels rows may be correlated.
+        covariates: numeric columns that the means are adjusted for, with common slopes.
+        target: cell-level columns whose fit, with an intercept, the means are shrunk toward.
+            Those that are not numeric enter as dummies.
+        level: the coverage of the intervals.
+
+    Returns:
+        A result with ``tidy``, ``contrast``, ``did``, ``predict`` and ``plot``.
+    """
+    frame, method, level = as_frame(data), resolve(method), confidence_level(level)
+    y = column_name(frame, "y", y, optional=False)
+    weights, cluster = (
+        column_name(frame, "weights", weights),
+        column_name(frame, "cluster", cluster),
+    )
+    groups, by = column_names(frame, "groups", groups), column_names(frame, "by", by)
+    covariates, target = (
+        column_names(frame, "covariates", covariates),
+        column_names(frame, "target", target),
+    )
+    require_distinct(y=[y], groups=groups, by=by, covariates=covariates)
+    dependent = cluster is not None or bool(covariates)
+    check_options(method, target=bool(target), covariance=dependent)
+    rule = _variance_rule(variance, method, cluster is not None, bool(covariates))
+
+    rows = RowFilter(len(frame))
+    numbers = {
+        name: read_numbers(frame, name) for name in [y, *covariates, weights] if name is not None
+    }
+    if weights is not None:
+        refuse_rows(weights, numbers[weights], numbers[weights] < 0, "zero or more, as weights")
+        rows.drop(numbers[weights] == 0, "with weight 0")
+    for name, values in numbers.items():
+        if not np.isfinite(values).all():
+            refuse_rows(name, values, rows.kept & np.isinf(values), "finite")
+    for name, values in numbers.items():
+        rows.drop(np.isnan(values), f"with no {name}")
+    clusters = None if cluster is None else encode(frame.get_column(cluster))
+    if clusters is not None:
+        rows.drop(clusters.values < 0, f"with no {cluster}")
+    layout, cells, example = lay_out(frame, by, groups, rows)
+    problems = layout.problems
+    design = read_target(frame, target, layout, cells, example, rows)
+    options: dict[str, Any] = {"target": design and design.design, "level": level}
+
+    outcome = rows.apply(numbers[y])
+    weight = None if weights is None else rows.apply(numbers[weights])
+    correlated = None
+    if dependent:
+        regressors = np.reshape(
+            [rows.apply(numbers[name]) for name in covariates], (-1, len(outcome))
+        ).T
+        correlated = correlated_means(
+            outcome,
+            np.ones_like(outcome) if weight is None else weight,
+            regressors,
+            clusters and rows.codes(clusters),
+            cells,
+            problems,
+            pooled=rule == "pooled",
+        )
+        count, mean, thin = cells.count().astype(float), correlated.mean, correlated.thin
+        problem_dof = correlated.problem_dof
+        # The raw means need no inverse, so they can live with a singular covariance.
+        options["correlated"] = None if isinstance(method, OLS) else correlated
+        summary = Summary(mean, correlated.variance * count, count, correlated.dof)
+        results = solve_ragged(summary, problems, method, **options)
+    else:
+        moments = row_moments(outcome, weight, cells)
+        count, mean, thin = np.asarray(moments.count), np.asarray(moments.mean), moments.spread == 0
+        problem_dof = problems.sum(count - 1)
+        results = solve_ragged(moments, problems, method, rule=rule, **options)
+
+    notes = Notes(cells.size)
+    notes.set(thin & (count == 1), "one row: pooled variance")
+    notes.set(thin & (count > 1), "equal rows: pooled variance")
+    notes.set(results[0].se == 0, "no spread in any cell: not shrunk")
+    source = f"{rule} variances" if cluster is None else f"clustered by {cluster}"
+    source += f", adjusted for {', '.join(map(str, covariates))}" * bool(covariates)
+    return Fit(
+        Findings(
+            y,
+            layout,
+            rows,
+            method,
+            source,
+            level,
+            count.astype(np.int64),
+            mean,
+            problem_dof,
+            *results,
+            notes,
+            design,
+            correlated=correlated,
+            covariates=covariates,
+            clustered=cluster is not None,
+        )
+    )
+
+
+def _variance_rule(variance: str, method: Method, clustered: bool, adjusted: bool) -> str:
+    one_of("variance", variance, ("auto", *VARIANCE_RULES))
+    if clustered and variance not in ("auto", "cell"):
+        raise ValueError(
+            f"variance {variance!r} cannot be used with cluster, which estimates its own"
+        )
+    if adjusted and variance == "moderated":
+        raise ValueError(
+            "variance 'moderated' cannot be used with covariates; use 'cell' or 'pooled'"
+        )
+    if variance != "auto":
+        return variance
+    usable = not clustered and not (adjusted and method.default_variance == "moderated")
+    return method.default_variance if usable else "cell"

@@ -1,0 +1,125 @@
+"""Reading checked columns out of a data frame, and building one of the same kind."""
+
+import collections
+import numbers
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from pcs_jax._host.choices import one_of
+
+Frame = nw.DataFrame[Any]
+Series = nw.Series[Any]
+
+
+def as_frame(data: Any) -> Frame:
+    """``data`` behind narwhals' interface."""
+    try:
+        return nw.from_native(data, eager_only=True)
+    except TypeError:
+        raise TypeError(
+            "data must be a pandas, Polars or Arrow table (collect a lazy one first), "
+            f"got {type(data).__name__}"
+        ) from None
+
+
+def column_names(frame: Frame, argument: str, names: Any) -> list[str]:
+    """``names``, which may be None, one name or several, as a list of existing columns."""
+    if names is None:
+        return []
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if (
+        not all(isinstance(name, str | int) for name in listed)
+        or len(listed) > len(frame.columns) + 30
+    ):
+        raise TypeError(f"{argument} must be a column name or a list of them")
+    return [one_of(f"{argument} column", name, frame.columns) for name in listed]
+
+
+def column_name(frame: Frame, argument: str, name: Any, optional: bool = True) -> Any:
+    """``name``, which must be one existing column, or None if that is allowed."""
+    if name is None and optional:
+        return None
+    if not isinstance(name, str | int):
+        raise TypeError(f"{argument} must be the name of one column, got {type(name).__name__}")
+    return one_of(f"{argument} column", name, frame.columns)
+
+
+def require_distinct(**roles: list[str]) -> None:
+    """Refuse a column that is named twice."""
+    uses = collections.Counter(name for names in roles.values() for name in names)
+    for name, times in uses.items():
+        if times > 1:
+            where = " and ".join(role for role, names in roles.items() if name in names)
+            raise ValueError(f"column {name!r} is named more than once, in {where}")
+
+
+def is_numeric(series: Series) -> bool:
+    """Whether the column's type is a number or a truth value."""
+    return series.dtype.is_numeric() or series.dtype == nw.Boolean
+
+
+def read_numbers(frame: Frame, name: str) -> np.ndarray:
+    """The column in float64, with NaN where it is missing."""
+    series = frame.get_column(name)
+    if is_numeric(series):
+        if series.dtype == nw.Decimal and frame.implementation.is_pandas():
+            return series.to_native().to_numpy(float, na_value=np.nan)
+        return np.asarray(series.cast(nw.Float64).to_numpy(), float)
+    values = np.full(len(series), np.nan)
+    present = np.flatnonzero(~series.is_null().to_numpy())
+    items = series.to_list()
+    for row in present:
+        item = items[row]
+        try:
+            if not isinstance(item, numbers.Real | Decimal | str | np.bool_) or "_" in str(item):
+                raise ValueError
+            values[row] = float(item)
+        except ValueError:
+            raise ValueError(
+                f"column {name!r} must hold numbers, but has {item!r} in row {row} "
+                "(counting from 0); correct it or make it missing"
+            ) from None
+    return values
+
+
+def refuse_rows(name: str, values: np.ndarray, wrong: np.ndarray, rule: str) -> None:
+    """Raise for the first of the ``wrong`` rows, if there is one."""
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise ValueError(
+            f"column {name!r} must be {rule}, but has {values[row]} in row {row} (counting from 0)"
+        )
+
+
+def take_rows(frame: Frame, names: list[str], rows: np.ndarray) -> Frame:
+    """These rows of these columns, with their types kept and no index."""
+    return nw.maybe_reset_index(frame.select(nw.col(names))[rows])
+
+
+def build_frame(keys: Frame | None, columns: dict[str, Any], backend: Any) -> Any:
+    """A native frame of ``keys`` and then ``columns``. A key whose name is taken gets a suffix."""
+    values = nw.from_dict(columns, backend=backend)
+    if keys is None:
+        return values.to_native()
+    renamed = dict(zip(keys.columns, free_names(keys.columns, columns), strict=True))
+    return nw.concat([keys.rename(renamed), values], how="horizontal").to_native()
+
+
+def free_names(names: list[str], taken: Iterable[str]) -> list[str]:
+    """``names``, with ``_label`` added to each that is among ``taken``."""
+    taken, result = set(taken), []
+    for name in names:
+        free = name
+        while free in taken or (free != name and free in names):
+            free += "_label"
+        result.append(free)
+    return result
+
+
+def text_column(texts: list[str], codes: np.ndarray, backend: Any) -> Series:
+    """``texts[codes]``, without making a Python string for each row."""
+    return nw.maybe_reset_index(nw.new_series("", texts, nw.String, backend=backend)[codes])

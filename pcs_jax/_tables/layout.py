@@ -1,0 +1,131 @@
+"""Which cells a table has, and which problem each belongs to."""
+
+import dataclasses
+
+import numpy as np
+
+from pcs_jax._host.text import counted
+from pcs_jax._tables.frames import Frame, take_rows
+from pcs_jax._tables.labels import Codes, cross, densify, distinct_labels, encode, translate
+
+
+class Segments:
+    """Sums over the items of each segment on the host: a ``Grouping`` for NumPy."""
+
+    def __init__(self, index: np.ndarray, size: int) -> None:
+        self.index, self.size = index, size
+
+    def count(self) -> np.ndarray:
+        return np.bincount(self.index, minlength=self.size)
+
+    def sum(self, column: np.ndarray) -> np.ndarray:
+        """The sums [size, ...] of ``column`` [items, ...]."""
+        if column.ndim == 1:
+            return np.bincount(self.index, column, self.size)
+        sums = [self.sum(x) for x in column.reshape(len(column), -1).T]
+        return np.reshape(np.transpose(sums), (self.size, *column.shape[1:]))
+
+    def count_and_sum(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.count().astype(float), self.sum(column)
+
+    def sums(self, *columns: np.ndarray) -> list[np.ndarray]:
+        return [self.sum(column) for column in columns]
+
+    def to_rows(self, per_segment: np.ndarray) -> np.ndarray:
+        return per_segment.take(self.index, 0)
+
+
+class Problems(Segments):
+    """The C cells of P problems, stored one problem after another."""
+
+    def __init__(self, sizes: np.ndarray) -> None:
+        super().__init__(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+        self.sizes = sizes
+        self.starts = np.cumsum(sizes) - sizes
+
+
+class RowFilter:
+    """The rows that are left out, and why."""
+
+    def __init__(self, rows: int) -> None:
+        self.kept = np.ones(rows, bool)
+        self.left_out: dict[str, int] = {}
+
+    def drop(self, rows: np.ndarray, reason: str) -> None:
+        if rows.any() and (count := int((rows & self.kept).sum())):
+            self.left_out[reason] = self.left_out.get(reason, 0) + count
+            self.kept &= ~rows
+
+    def apply(self, column: np.ndarray) -> np.ndarray:
+        return column[self.kept] if self.left_out else column
+
+    def codes(self, codes: Codes) -> Codes:
+        return Codes(self.apply(codes.values), codes.size)
+
+    def describe(self) -> str:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
+        return f"{counted(sum(self.left_out.values()), 'row')} left out" + f" ({reasons})" * bool(
+            reasons
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The labels of each cell, in a frame of the user's kind."""
+
+    keys: Frame
+    by: list[str]
+    groups: list[str]
+    problems: Problems
+
+    def problem_keys(self) -> Frame | None:
+        """The ``by`` labels of each problem."""
+        return take_rows(self.keys, self.by, self.problems.starts) if self.by else None
+
+    def describe_cell(self, cell: int) -> str:
+        labels = zip(self.keys.columns, self.keys.row(int(cell)), strict=True)
+        return ", ".join(f"{name} = {label!r}" for name, label in labels)
+
+    def locate(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+        """The cell and the problem of each row of ``frame``, or −1 where it was never seen."""
+        columns = []
+        for name in self.by + self.groups:
+            fitted, known = distinct_labels(self.keys.get_column(name))
+            new = translate(name, *distinct_labels(frame.get_column(name)), known)
+            columns.append(Codes(np.concatenate([fitted, new]) + 1, len(known) + 1))
+
+        def look_up(columns: list[Codes], answers: np.ndarray) -> np.ndarray:
+            codes, size = cross(columns, frame.implementation)
+            table = np.full(size, -1)
+            table[codes[: len(answers)]] = answers
+            return table[codes[len(answers) :]]
+
+        cell = look_up(columns, np.arange(len(self.keys)))
+        if not self.by:
+            return cell, np.zeros(len(frame), int)
+        return cell, look_up(columns[: len(self.by)], self.problems.index)
+
+
+def lay_out(
+    frame: Frame, by: list[str], groups: list[str], rows: RowFilter
+) -> tuple[Layout, Segments, np.ndarray]:
+    """The layout, the cell of each kept row, and one row of ``frame`` from each cell."""
+    if not groups:
+        raise ValueError("groups must name at least one column")
+    encoded = [encode(frame.get_column(name)) for name in by + groups]
+    for name, codes in zip(by + groups, encoded, strict=True):
+        rows.drop(codes.values < 0, f"with no {name}")
+    if not rows.kept.any():
+        raise ValueError(
+            f"no row can be used: {rows.describe()}" if len(frame) else "the table has no rows"
+        )
+    cell, example = densify(cross([rows.codes(codes) for codes in encoded], frame.implementation))
+    if rows.left_out:
+        example = np.flatnonzero(rows.kept)[example]
+
+    begins = np.arange(len(example)) == 0
+    for codes in encoded[: len(by)]:
+        begins[1:] |= np.diff(codes.values[example]) != 0
+    problems = Problems(np.diff(np.flatnonzero(begins), append=len(example)))
+    layout = Layout(take_rows(frame, by + groups, example), by, groups, problems)
+    return layout, Segments(cell, len(example)), example
