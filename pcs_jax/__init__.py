@@ -43,7 +43,8 @@ _HOMES = {
     "SURE": "_methods.sure",
 }
 
-__all__ = sorted(_HOMES)
+# The encoder is left out, or "import *" would need scikit-learn.
+__all__ = sorted(_HOMES.keys() - {"ShrinkageEncoder"})
 
 
 def __getattr__(name: str) -> _typing.Any:
@@ -55,4 +56,4 @@ def __getattr__(name: str) -> _typing.Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_HOMES, "__version__"]

@@ -97,7 +97,8 @@ def in_blocks(compute: Callable[..., Any], ranks: Sequence[int], block: int) -> 
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
                 outputs,
-                run(start),
+                # Fused into the update, a block's last operations would not vectorise.
+                lax.optimization_barrier(run(start)),
             )
 
         shapes = jax.eval_shape(run, jnp.int32(0))

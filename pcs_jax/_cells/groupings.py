@@ -1,4 +1,4 @@
-"""Three ways to sum rows by cell. Each takes rows [..., n] and gives cells [..., J]."""
+"""Ways to sum rows by cell. Each takes rows [..., n] and gives cells [..., J]."""
 
 import math
 
@@ -31,6 +31,14 @@ class Masks:
         for j in range(per_cell.shape[-1]):
             rows = jnp.where(self.cell == j, per_cell[..., j, None], rows)
         return rows
+
+
+class OneHot(Masks):
+    """The masks stored as numbers, for a CPU's matrix kernels. They must fit in its cache."""
+
+    def sums(self, *columns: Array) -> list[Array]:
+        member = self.member.astype(columns[0].dtype)
+        return [jnp.einsum("...jn,...n->...j", member, x, precision="highest") for x in columns]
 
 
 class Scatter:

@@ -10,13 +10,13 @@ from jax import Array, lax
 from pcs_jax._base.arithmetic import UNROLL_LIMIT
 from pcs_jax._base.batching import CACHE_ELEMENTS, batch_shape, in_blocks, with_cpu_shortcut
 from pcs_jax._base.status import Status
-from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, Scatter, SharedDesign
+from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, OneHot, Scatter, SharedDesign
 from pcs_jax._cells.moments import Moments, combine, row_moments
 
 # On an accelerator, scatters into few cells contend for the same addresses.
-ACCELERATOR_MASK_LIMIT = 64
+_ACCELERATOR_MASK_LIMIT = 64
 _FEWEST_SHARING_PANELS = 8
-_TILE_ROWS = CACHE_ELEMENTS // 2
+_TILE_ROWS = 3 * CACHE_ELEMENTS // 4
 
 
 def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
@@ -31,13 +31,12 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
 
 
 def _on_any_platform(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
-    def kernel(mask_limit: int) -> functools.partial[tuple[Moments, Array]]:
-        return functools.partial(in_pieces, num_cells, mask_limit)
-
-    if not UNROLL_LIMIT < num_cells <= ACCELERATOR_MASK_LIMIT:
-        return kernel(UNROLL_LIMIT)(*columns)
+    if not UNROLL_LIMIT < num_cells <= _ACCELERATOR_MASK_LIMIT:
+        return in_pieces(Masks if num_cells <= UNROLL_LIMIT else Scatter, num_cells, *columns)
     return lax.platform_dependent(
-        *columns, cpu=kernel(UNROLL_LIMIT), default=kernel(ACCELERATOR_MASK_LIMIT)
+        *columns,
+        cpu=functools.partial(in_pieces, Scatter, num_cells),
+        default=functools.partial(in_pieces, Masks, num_cells),
     )
 
 
@@ -45,18 +44,19 @@ def _in_row_tiles(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """Long panels, a cache-sized run of rows at a time."""
     y, group = columns[:2]
     rows = y.shape[-1]
-    length = min(max(_TILE_ROWS // 2, 16 * num_cells), 2**24)
+    kind = OneHot if num_cells <= UNROLL_LIMIT else Scatter
+    length = min(max(CACHE_ELEMENTS // 4, 16 * num_cells), 2**24)
     if rows <= 2 * length:
         shared = group.ndim == 1 and y.ndim == 2 and len(y) >= _FEWEST_SHARING_PANELS
         if shared and num_cells > UNROLL_LIMIT and rows <= _piece_length(num_cells, y):
             return _shared_design(num_cells, *columns)
-        return in_pieces(num_cells, UNROLL_LIMIT, *columns)
+        return in_pieces(kind, num_cells, *columns)
 
     def tile(first: Array) -> tuple[Moments, Array]:
         start = jnp.minimum(first, rows - length)
         y, group, *weight = (lax.dynamic_slice_in_dim(x, start, length, -1) for x in columns)
         unseen = jnp.arange(length) >= first - start
-        return in_pieces(num_cells, UNROLL_LIMIT, y, jnp.where(unseen, group, -1), *weight)
+        return in_pieces(kind, num_cells, y, jnp.where(unseen, group, -1), *weight)
 
     parts, status = lax.map(tile, jnp.arange(0, rows, length))
     return combine(parts, 0), status.max(0)
@@ -68,7 +68,9 @@ def _piece_length(num_cells: int, y: Array) -> int:
     return min(max(SEQUENTIAL_ROWS, 4 * num_cells), 2**24)
 
 
-def in_pieces(num_cells: int, mask_limit: int, *columns: Array) -> tuple[Moments, Array]:
+def in_pieces(
+    kind: type[Masks | Scatter], num_cells: int, *columns: Array
+) -> tuple[Moments, Array]:
     """Long float32 sums drift, so long panels are cut into pieces whose moments are combined."""
     columns = tuple(jnp.broadcast_arrays(*columns))
     *batch, rows = columns[0].shape
@@ -80,8 +82,7 @@ def in_pieces(num_cells: int, mask_limit: int, *columns: Array) -> tuple[Moments
             for x in columns
         )
     y, weight, kept, fault = _screen(num_cells, *columns)
-    grouping = (Masks if num_cells <= mask_limit else Scatter)(columns[1], kept, num_cells)
-    moments = row_moments(y, weight, grouping)
+    moments = row_moments(y, weight, kind(columns[1], kept, num_cells))
     status = fault.max(-1, initial=0).astype(jnp.int8)
     return (combine(moments, -2), status.max(-1)) if pieces > 1 else (moments, status)
 

@@ -1,68 +1,97 @@
-"""A faster route on one CPU for large batches in which every cell is ordinary.
+"""A faster route on one CPU for plain PCS on a large batch in which every cell is ordinary.
 
-Masking empty, exact and invalid cells stops XLA from fusing the sums over cells. So the sums are
-first taken unmasked, in a way that any such cell turns to NaN, and only then is the general route
-taken.
+Masks for empty, exact and invalid cells make XLA store intermediates, which on a CPU costs more
+than the arithmetic. So the sums are first taken in a way that any such cell turns to NaN, and
+only if one does is the general route taken.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import total
-from pcs_jax._base.batching import CACHE_ELEMENTS, batch_shape, vectorize, with_cpu_shortcut
-from pcs_jax._base.status import first_failure, has_answer
+from pcs_jax._base.arithmetic import UNROLL_LIMIT, total
+from pcs_jax._base.batching import CACHE_ELEMENTS, vectorize, with_cpu_shortcut
+from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Shrinkage
-from pcs_jax._engine.task import Task, flatten
-from pcs_jax._protocol.problem import Problem
-from pcs_jax._protocol.projection import Projection
+from pcs_jax._engine.task import Task
+from pcs_jax._methods.pcs import PCS
+
+# The rounding errors, in units of a deviation's last place, that one pass may add to an estimate.
+_ROUNDING_ALLOWED = 64
+# One pass adds the cells one after another, which drifts over longer rows.
+_MOST_CELLS = 4096
 
 
-def with_shortcut(general: Callable[[Task], Shrinkage], task: Task) -> Shrinkage:
-    """``general(task)``, by the faster route where that applies."""
-    arrays, ranks, _ = flatten(task)
-    cells = task.cells
+class Sums(NamedTuple):
+    """What PCS needs to know of each problem, each [..., 1]."""
+
+    centre: Array  # m
+    scale: Array  # c + Q
+
+
+def direct_estimates(cells: Cells, strength: Array, sums: Sums) -> Shrinkage:
+    """Eq. 3.7."""
+    estimate = cells.mean - strength * (cells.mean - sums.centre) / sums.scale
+    return Shrinkage(estimate, jnp.zeros(estimate.shape[:-1], jnp.int8))
+
+
+def direct_weights(cells: Cells, strength: Array, sums: Sums) -> Array:
+    """Eq. 3.6."""
+    precision, deviation = cells.count / cells.variance, cells.mean - sums.centre
+    common = 1 / vectorize(total, [1])(precision)[..., None, None]
+    paired = (deviation / sums.scale)[..., :, None] * deviation[..., None, :]
+    return precision[..., None, :] * (common + paired)
+
+
+def with_shortcut(
+    general: Callable[[Task], Any], direct: Callable[[Cells, Array, Sums], Any], task: Task
+) -> Any:
+    """``general(task)``, by way of ``direct`` where that gives the same."""
     applies = (
-        vars(type(task.method)).get("_elementwise", False)
-        and all(option is None for option in (task.target, task.oracle, cells.covariance))
-        and batch_shape(arrays, ranks) == cells.mean.shape[:-1]
-        and math.prod(cells.mean.shape) > 2 * CACHE_ELEMENTS
+        type(task.method) is PCS
+        and task.method.strength.ndim == 0
+        and all(option is None for option in (task.target, task.oracle, task.cells.covariance))
+        and math.prod(task.cells.mean.shape) > 2 * CACHE_ELEMENTS
+        and task.cells.mean.shape[-1] <= _MOST_CELLS
     )
-    if not applies:
-        return general(task)
 
-    def speculate(task: Task) -> Shrinkage:
-        arrays, ranks, rebuild = flatten(task)
-        cells = task.cells
-        centre, wald = vectorize(_unmasked_fit, [1, 1, 1])(cells.mean, cells.variance, cells.count)
-        finish = vectorize(lambda m, q, *rest: _finish(m, q, rebuild(*rest)), [0, 0, *ranks])
-        return lax.cond(
-            jnp.isfinite(wald.sum()), lambda: finish(centre, wald, *arrays), lambda: general(task)
-        )
+    def speculate(task: Task) -> Any:
+        cells, strength = task.cells, task.method.strength.astype(task.cells.mean.dtype)  # type: ignore[attr-defined]
+        kernel = _two_passes if cells.mean.shape[-1] <= UNROLL_LIMIT else _one_pass
+        sums = vectorize(kernel, [1, 1, 1, 0])(cells.mean, cells.variance, cells.count, strength)
+        sound = (strength > 0) & jnp.isfinite(sums.scale.sum())
+        if cells.status is not None:
+            sound &= ~cells.status.any()
+        columns = Sums(*(x[..., None] for x in sums))
+        return lax.cond(sound, lambda: direct(cells, strength, columns), lambda: general(task))
 
-    return with_cpu_shortcut(general, speculate)(task)
+    return with_cpu_shortcut(general, speculate)(task) if applies else general(task)
 
 
-def _unmasked_fit(mean: Array, variance: Array, count: Array) -> tuple[Array, Array]:
-    precision = count / variance
+def _precision_or_nan(variance: Array, count: Array) -> Array:
+    return jnp.where((count > 0) & (variance > 0) & (variance < jnp.inf), count / variance, jnp.nan)
+
+
+def _two_passes(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
+    # Stored on purpose: XLA keeps it in the buffer that the result takes later.
+    precision = lax.optimization_barrier(_precision_or_nan(variance, count))
     centre = total(precision * mean) / total(precision)
-    # Behind the barrier XLA recomputes the precisions, which is cheaper than storing them.
-    mean, variance, count, centre = lax.optimization_barrier((mean, variance, count, centre))
-    # Zero if the count and variance are positive and finite, and NaN otherwise.
-    alarm = 0 * variance / jnp.maximum(jnp.minimum(count, variance), 0)
-    deviation = mean - centre
-    return centre, total(count / variance * deviation * deviation + alarm)
+    return Sums(centre, strength + total(precision * (mean - centre) ** 2))
 
 
-def _finish(centre: Array, wald: Array, task: Task) -> Shrinkage:
-    mean, variance, count = task.cells.mean, task.cells.variance, task.cells.count
-    precision, observed = count / variance, jnp.ones(mean.shape, bool)
-    project = Projection(precision)
-    smoother = task.method.fit(
-        Problem(mean, variance / count, precision, count, observed, project, mean - centre, wald)
+def _one_pass(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
+    """Sums about the first mean, which give NaN if that is too far off for them to be accurate."""
+    precision, gap = _precision_or_nan(variance, count), mean - mean[0]
+    mass, linear, square = lax.reduce(
+        (precision, precision * gap, precision * gap * gap),
+        (jnp.zeros((), mean.dtype),) * 3,
+        lambda left, right: tuple(map(jnp.add, left, right)),
+        (0,),
     )
-    status = first_failure(task.cells.status, smoother.status)
-    assert smoother.estimate is not None
-    return Shrinkage(jnp.where(has_answer(status), smoother.estimate, jnp.nan), status)
+    offset = linear / mass
+    scale = strength + (square - offset * linear)
+    headroom = jnp.minimum(_ROUNDING_ALLOWED * scale / strength, 1e-3 / jnp.finfo(mean.dtype).eps)
+    return Sums(mean[0] + offset, jnp.where(square <= headroom * scale, scale, jnp.nan))

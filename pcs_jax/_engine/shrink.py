@@ -8,7 +8,7 @@ from jax import Array
 
 from pcs_jax._base.arithmetic import ratio
 from pcs_jax._cells.cells import Cells
-from pcs_jax._engine.shortcut import with_shortcut
+from pcs_jax._engine.shortcut import direct_estimates, direct_weights, with_shortcut
 from pcs_jax._engine.solution import Shrinkage, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
 from pcs_jax._protocol.method import Method, method_name
@@ -65,7 +65,7 @@ def _shrink(task: Task) -> Shrinkage:
     def general(task: Task) -> Shrinkage:
         return for_each_problem(lambda one: solve(one).shrinkage(), task)
 
-    return with_shortcut(general, task)
+    return with_shortcut(general, direct_estimates, task)
 
 
 @eqx.filter_jit
@@ -74,7 +74,10 @@ def _weights(task: Task) -> Array:
         solution = solve(one)
         return solution.answer(solution.weights())
 
-    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
+    def general(task: Task) -> Array:
+        return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
+
+    return with_shortcut(general, direct_weights, task)
 
 
 @eqx.filter_jit

@@ -25,7 +25,6 @@ class PCS(Method):
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
     parameter_shapes: ClassVar[dict[str, str]] = {"strength": ""}
-    _elementwise: ClassVar[bool] = True
 
     strength: Array
 

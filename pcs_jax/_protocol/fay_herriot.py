@@ -38,7 +38,7 @@ class FayHerriot(Method):
     """μ̂_k = ȳ_k − v_k/(v_k + τ²)·(ȳ_k − fit_k), the target fitted under weights 1/(v_j + τ²)."""
 
     accepts_target: ClassVar[bool] = True
-    default_variance: ClassVar[str] = "pooled"
+    default_variance: ClassVar[str] = "moderated"
     _grid_points: ClassVar[int]
     _basins: ClassVar[int]
 

@@ -63,9 +63,6 @@ class Method(eqx.Module):
     default_variance: ClassVar[str] = "cell"
     parameter_shapes: ClassVar[dict[str, str]] = {}
 
-    # Whether the estimate is a few operations on each deviation and Q, as the shortcut needs.
-    _elementwise: ClassVar[bool] = False
-
     @abc.abstractmethod
     def fit(self, problem: Problem) -> Smoother:
         """Choose the weights for one problem."""

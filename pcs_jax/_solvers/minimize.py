@@ -152,7 +152,7 @@ def _descend(
         stationary = jnp.isfinite(value) & (slope <= eps**0.7 * (1 + jnp.abs(value)))
         return stationary | (idle >= patience)
 
-    skipped = jnp.isnan(starts[0])
+    skipped = jnp.isnan(starts).any(0)
     starts = jnp.where(skipped, 0, starts)
     unknown = jnp.full(starts.shape[1:], jnp.inf, starts.dtype)
     best = (starts, unknown, unknown, jnp.where(skipped, patience, 0).astype(jnp.int32))

@@ -1,0 +1,1 @@
+"""The speed workloads. Run them with ``python -m benchmarks``."""

@@ -1,0 +1,125 @@
+import io
+import json
+import sys
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from reference import TABLE_7_1, python
+
+import pcs_jax as pcs
+from pcs_jax.__main__ import main
+
+ROWS = "g,y\n=1+1,1\n=1+1,2\n[red]x,4\n[red]x,7\n-3,3\n-3,9\nNA,5\nNA,6\n"
+FIT = "fit rows.csv --y y --groups g"
+
+
+@pytest.fixture
+def run(capfd, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rows.csv").write_text(ROWS)
+
+    def run(command, fails=False):
+        monkeypatch.setattr(sys, "argv", ["pcs-jax", *command.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capfd.readouterr()
+        assert bool(stop.value.code) == fails, (stop.value.code, err)
+        return out, err + str(stop.value.code or "")
+
+    return run
+
+
+def test_the_chains_of_table_7_1(run, shared):
+    command = f"fit {shared('data/card_krueger_long.csv')} --y fte --groups state,period --by chain"
+    out, err = run(f"{command} --format csv")
+    table = pd.read_csv(io.StringIO(out)).sort_values(
+        ["chain", "state", "period"], ascending=[True, True, False]
+    )
+    assert_allclose(
+        table.estimate.to_numpy().reshape(4, 4), list(TABLE_7_1.values())[1:], atol=0.01
+    )
+    assert "26 rows left out" in err
+    did = json.loads(run(f"{command} --did state=NJ,period=after --format json")[0])
+    assert_allclose([row["estimate"] for row in did], [4.38, -1.20, 2.37, 1.69], atol=0.005)
+
+
+def test_labels_stay_text_in_every_format(run, tmp_path):
+    assert "[red]x" in run(FIT)[0]
+    assert [row["g"] for row in json.loads(run(f"{FIT} --format json")[0])] == [
+        "-3",
+        "=1+1",
+        "[red]x",
+        "NA",
+    ]
+    assert run(f"{FIT} -o out.csv --plot out.png")[0] == ""
+    assert [
+        line.split(",")[0] for line in (tmp_path / "out.csv").read_text().splitlines()[1:3]
+    ] == ["-3", "'=1+1"]
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_standard_input_in_a_real_process(run):
+    assert python("-m", "pcs_jax", *FIT.replace("rows.csv", "-").split(), input=ROWS) == run(FIT)[0]
+
+
+def test_fit_summary_with_a_target_of_labels(run, shared):
+    options = (
+        "--mean yi --se SD --groups SmallArea --target-labels MajorArea --method eb --format json"
+    )
+    rows = json.loads(run(f"fit-summary {shared('data/milk.csv')} {options}")[0])
+    assert_allclose([row["estimate"] for row in rows[:2]], [1.021970, 1.047602], rtol=1e-5)
+
+
+def test_simulate_from_options_or_a_file_with_resume(run, tmp_path):
+    (tmp_path / "study.toml").write_text(
+        'mean = [0, 0, 0, 1]\ndelta = [0, 0.5]\nn = 50\nmethods = ["pcs"]\ncheckpoint = "c.npz"\n'
+    )
+    run("simulate study.toml --replications 300")
+    resumed = json.loads(
+        run("simulate study.toml --replications 1e3 --format json --plot risk.svg")[0]
+    )
+    direct = json.loads(
+        run("simulate --mean 0,0,0,0 --mean 0,0,0,0.5 --n 50 --replications 1000 --format json")[0]
+    )
+    expected = pcs.simulate(pcs.Design([[0, 0, 0, 0], [0, 0, 0, 0.5]], 1, 50), "pcs", 1000).tidy()[
+        "risk"
+    ]
+    assert_allclose([[row["risk"] for row in rows] for rows in (resumed, direct)], [expected] * 2)
+
+
+def test_reproduce(run, tmp_path):
+    listed = run("reproduce paper --replications 16")[0].split()
+    assert sorted(listed) == sorted(f"paper/{path.name}" for path in (tmp_path / "paper").iterdir())
+    assert len(listed) == 9
+    assert len(pd.read_csv("paper/figure_6_1.csv")) == 6 * 6 * 21
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit absent.csv --y y --groups g", "absent.csv: No such file"),
+        ("fit rows.csv --y g --groups y", "line 2 has '=1+1'"),
+        (f"{FIT} --method ebb", "Did you mean 'eb'"),
+        (f"{FIT} -o ./rows.csv", "also an input"),
+        (f"{FIT} -o absent/out.csv", "does not exist"),
+        (f"{FIT} -o out.xlsx", "cannot write .xlsx"),
+        (f"{FIT} --plot out.doc", "--plot must end"),
+        (f"{FIT} --did g=NA", "--did takes"),
+        (f"{FIT} --sheet one", "does not apply"),
+        ("simulate --mean 0,1", "needs --n"),
+        ("simulate --mean 0,x --n 5", "mean must be numbers"),
+        ("simulate --mean 0,1 --n 5 --replications 1e12", "limited to"),
+        ("simulate rows.csv", "not valid TOML"),
+    ],
+)
+def test_errors_are_one_line_and_write_nothing(run, tmp_path, command, message):
+    out, err = run(command, fails=True)
+    assert out == "" and message in err and "\n" not in err
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("rows.csv", ROWS)]
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version", "fit --help", "simulate --help"])
+def test_help_does_not_load_jax(arguments):
+    code = "import sys; sys.modules['jax'] = None; from pcs_jax.__main__ import main; main()"
+    assert "pcs-jax" in python("-c", code, *arguments.split())
