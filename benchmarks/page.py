@@ -13,7 +13,8 @@ from benchmarks.timing import Row
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 HEADER = (
-    "| Workload | Case | Ours, ms | First call, s | Peak, MB | Peer | Peer, ms | Ratio | Target | |\n"
+    "| Workload | Case | Ours, ms | First call, s | Peak, MB | Peer | Peer, ms | Ratio "
+    "| Target | |\n"
     "|---|---|--:|--:|--:|---|--:|--:|--:|---|"
 )
 

@@ -58,9 +58,8 @@ def test_jit_vmap_and_one_trace_per_shape(name, data):
 
     @jax.jit
     @chex.assert_max_traces(n=1)
-    @jax.vmap
     def mapped(cells):
-        return pcs.shrink(cells, METHODS[name])
+        return jax.vmap(lambda one: pcs.shrink(one, METHODS[name]))(cells)
 
     for shift in (0, 1):
         result, expected = mapped(pcs.Cells(data[0] + shift, *data[1:])), run(name, *data)

@@ -40,12 +40,12 @@ def read(tmp_path):
         *(CLEAN.replace(",", delimiter) for delimiter in ("\t", "|", " , ")),
         *(CLEAN.replace("007,", f"007,{missing}") for missing in (".", "NA", " ", "#N/A")),
         EUROPEAN,
-        "sep=;\n" + EUROPEAN.replace("1234", "1.234"),
-        EUROPEAN.replace("1234", "1\u202f234").replace("-", "−"),
+        "sep=;\n" + EUROPEAN.replace("1234", "1.234", 1),
+        EUROPEAN.replace("1234", "1\u202f234", 1).replace("-", "−"),
         CLEAN.replace("1234.5", '"1,234.5"'),
         "Survey of 1992, by g\n\n" + CLEAN + "\nSource: a survey\n",
         CLEAN.replace("g,y", " G , Y"),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
     ],
 )
 def test_files_as_people_save_them(read, content):
@@ -57,7 +57,7 @@ def test_parquet_and_excel(read):
     EXPECTED.write_parquet(parquet)
     assert_frame_equal(read(parquet.getvalue()), EXPECTED, check_exact=True)
     table = EXPECTED.to_pandas()
-    with pd.ExcelWriter(excel) as book:
+    with pd.ExcelWriter(excel, engine="openpyxl") as book:
         pd.DataFrame({"Notes": ["none"]}).to_excel(book, sheet_name="about")
         table.to_excel(book, sheet_name="data", startrow=2, index=False, na_rep=".")
         book.sheets["data"]["A1"] = "A title"
@@ -141,7 +141,7 @@ def test_guesses_and_skips_are_remarked_on(read):
         ("g,yy\na,1\n", "Did you mean 'yy'"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0", "not text"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip"),
         (b"PK\x03\x04 not a workbook", "as Excel"),
     ],
 )

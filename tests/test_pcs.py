@@ -78,7 +78,7 @@ def test_an_exact_cell_is_the_limit_of_a_precise_one(target, dtype):
 
 
 def test_covariances_that_cannot_be_used_get_a_status():
-    reference_period = np.diag([0.0, 1, 1]) + [[0, 0, 0], [0, 0, 0.5], [0, 0.5, 0]]
+    reference_period = np.array([[0, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
     lopsided = np.eye(3) + np.eye(3, k=1) / 2
     covariance = np.stack([reference_period, np.ones((3, 3)), lopsided, 1.5 * np.eye(3) - 1])
     result = pcs.shrink(pcs.Cells.from_covariance([0.0, 1, 2], covariance))

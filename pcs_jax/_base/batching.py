@@ -66,6 +66,15 @@ def vectorize(solve: Callable[..., Any], ranks: Sequence[int]) -> Callable[..., 
     return mapped
 
 
+def block_length(budget: int, each: int) -> int:
+    """About how many problems of size ``each`` fit in ``budget``.
+
+    An odd multiple of 8 fills whole vectors, and avoids the strides that collide in a cache.
+    """
+    length = max(1, budget // each)
+    return length - length % 16 + 8 if length > 16 else length
+
+
 def in_blocks(compute: Callable[..., Any], ranks: Sequence[int], block: int) -> Callable[..., Any]:
     """The batched ``compute``, run on ``block`` problems at a time.
 
@@ -79,21 +88,20 @@ def in_blocks(compute: Callable[..., Any], ranks: Sequence[int], block: int) -> 
         if size <= block:
             return compute(*arrays)
         steps = -(-size // block)
-        length = min(size, -(-size // steps))
         flat = [_flatten(x, rank, batch) for x, rank in zip(arrays, ranks, strict=True)]
 
         @jax.jit
         def run(start: Array) -> Any:
             return compute(
                 *(
-                    lax.dynamic_slice_in_dim(x, start, length) if x.ndim > rank else x
+                    lax.dynamic_slice_in_dim(x, start, block) if x.ndim > rank else x
                     for x, rank in zip(flat, ranks, strict=True)
                 )
             )
 
         def step(index: Array, outputs: Any) -> Any:
             # The last block overlaps the one before, so that nothing needs padding.
-            start = jnp.minimum(index * length, size - length).astype(jnp.int32)
+            start = jnp.minimum(index * block, size - block).astype(jnp.int32)
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
                 outputs,
@@ -143,7 +151,7 @@ def map_problems(
 ) -> Any:
     """``solve`` over a batch, where one problem's intermediates have about ``work`` elements."""
     compute = vectorize(jax.jit(solve), ranks)
-    block = max(1, CACHE_ELEMENTS // work)
+    block = block_length(CACHE_ELEMENTS, work)
     if math.prod(batch_shape(arrays, ranks)) > 2 * block:
         compute = with_cpu_shortcut(compute, in_blocks(compute, ranks, block))
     return keep_sharding(compute, ranks)(*arrays)

@@ -18,11 +18,11 @@ class WeightSums(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Per-cell moments, all zero in an empty cell."""
+    """Per-cell moments in NumPy or JAX arrays, all zero in an empty cell."""
 
-    count: Array  # type: ignore[assignment]
-    mean: Array
-    spread: Array  # count·Σp²e²/Σp², which is Σe² under equal weights
+    count: Any
+    mean: Any
+    spread: Any  # count·Σp²e²/Σp², which is Σe² under equal weights
     weights: WeightSums | None = None
 
     def weight_sums(self) -> WeightSums:
@@ -90,7 +90,7 @@ def combine(parts: Moments, axis: int) -> Moments:
     count = add(parts.count)
     if parts.weights is None:
         spread = add(parts.spread + parts.count * gap * gap)
-        return Moments(*(x.squeeze(axis) for x in (count, mean, spread)))
+        return Moments(count.squeeze(axis), mean.squeeze(axis), spread.squeeze(axis))
 
     own = ratio(parts.spread * weights.concentration, parts.count)
     square = add(share**2 * (own + gap * (2 * weights.tilt + gap * weights.concentration)))

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._base.arithmetic import UNROLL_LIMIT
-from pcs_jax._base.batching import CACHE_ELEMENTS, batch_shape, in_blocks, with_cpu_shortcut
+from pcs_jax._base.batching import (
+    CACHE_ELEMENTS,
+    batch_shape,
+    block_length,
+    in_blocks,
+    with_cpu_shortcut,
+)
 from pcs_jax._base.status import Status
 from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, OneHot, Scatter, SharedDesign
 from pcs_jax._cells.moments import Moments, combine, row_moments
@@ -25,7 +31,7 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     rows = columns[0].shape[-1]
     if math.prod(batch_shape(columns, ranks)) * rows <= 2 * _TILE_ROWS:
         return _on_any_platform(num_cells, *columns)
-    panels = max(1, _TILE_ROWS // max(rows, num_cells))
+    panels = block_length(_TILE_ROWS, max(rows, num_cells))
     tiled = in_blocks(functools.partial(_in_row_tiles, num_cells), ranks, panels)
     return with_cpu_shortcut(functools.partial(_on_any_platform, num_cells), tiled)(*columns)
 

@@ -1,4 +1,4 @@
-"""Where a command's result goes: results to standard output or a file, remarks to standard error."""
+"""Results go to standard output or a file, and remarks to standard error."""
 
 import os
 import sys

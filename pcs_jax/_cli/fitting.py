@@ -30,7 +30,7 @@ _PASSED_ON = (
 
 def run_fit(command: str, given: dict[str, Any]) -> None:
     """Read the file, fit, and deliver the cells or their difference in differences."""
-    options = given | {key: _split(given[key]) for key in _LISTS if key in given}
+    options: dict[str, Any] = given | {key: _split(given[key]) for key in _LISTS if key in given}
     delivery = Delivery(options, [options["file"]])
     options["method"] = resolve(options["method"])
     choices = [item.partition("=") for item in _split(options["did"])]
@@ -63,7 +63,7 @@ def run_fit(command: str, given: dict[str, Any]) -> None:
     effect = result.did(*sides)
     remarks = [line for line in remarks if not line.startswith("lower and upper")]
     remarks.append(
-        f"The {100 * options['level']:g}% interval and two-sided p-value are those of raw, by a t test."
+        f"The {100 * options['level']:g}% interval and two-sided t test are those of raw."
     )
     delivery.send(effect, lambda: frame_as_text(effect), result.plot, remarks)
 

@@ -63,7 +63,7 @@ def as_numbers(
         raise ValueError(
             f"column {name!r} must hold numbers, but {where(row)} has {typed[row]!r}; "
             + (
-                f"it does not fit the decimal {_MARK_NAMES[mark]} in use, so correct it or set --decimal"
+                f"the decimal mark is a {_MARK_NAMES[mark]}, so correct it or set --decimal"
                 if other
                 else "correct it, or leave it empty if it is missing"
             )

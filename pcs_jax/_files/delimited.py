@@ -92,7 +92,7 @@ def _choose_delimiter(text: str, request: Request) -> tuple[str, list[list[str]]
 def _read_rows(
     reader: Any, top: int, header: list[str], positions: list[int], request: Request
 ) -> tuple[list[int], list[Any]]:
-    """The line of each data row, and the wanted columns. A row that may be misaligned is refused."""
+    """The line of each data row, and the wanted columns. A misaligned row is refused."""
     for _ in itertools.islice(reader, top + 1):
         pass
     width = max(i for i, name in enumerate(header) if name.strip()) + 1
@@ -109,7 +109,8 @@ def _read_rows(
             ]
         ):
             raise ValueError(
-                f"line {first} opens a quote that swallows other rows, at {open_quote[0][:30]!r}; close or remove it"
+                f"line {first} opens a quote that swallows other rows, at "
+                f"{open_quote[0][:30]!r}; close or remove it"
             )
         if len(row) != width or not row[-1] or row[0] == header[0]:
             filled = [i for i, cell in enumerate(row) if cell.strip()]

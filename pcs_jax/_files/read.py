@@ -27,7 +27,7 @@ _FORMATS = (
 
 
 def read_table(source: str, request: Request) -> pl.DataFrame:
-    """The wanted columns of a file, or of standard input for ``-``, named as they were asked for."""
+    """The wanted columns of a file, or of standard input for ``-``, named as asked for."""
     raw = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         try:

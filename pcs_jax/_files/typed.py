@@ -62,7 +62,7 @@ def read_excel(raw: bytes, request: Request) -> pl.DataFrame:
     for name, position in positions.items():
         column = text.to_series(position)
         if name in request.numbers:
-            # As text a stored number is rounded, so the text decides only for what was typed as text.
+            # As text a stored number is rounded, so text serves only where it was typed.
             stored = numbers.to_series(position)
             column = stored.fill_null(
                 _convert(name, column.set(stored.is_not_null(), None), request, top + 2)

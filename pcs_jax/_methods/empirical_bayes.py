@@ -22,12 +22,12 @@ class EmpiricalBayes(FayHerriot):
     """
 
     name: ClassVar[str] = "eb"
-    _grid_points: ClassVar[int] = 12
-    _basins: ClassVar[int] = 2
+    _grid_points: ClassVar[int] = 10
 
     @staticmethod
     def _criterion(marginal: Marginal) -> Array:
-        project, observed = marginal.project, marginal.observed
+        project, observed, deviation = marginal.project, marginal.observed, marginal.deviation
         log_variance = -total(jnp.log(project.precision + (1 - observed)))
-        wald = project.inner(marginal.residual, marginal.residual)
+        # The deviations are nearly residuals already, so little cancels here.
+        wald = project.inner(deviation, deviation) - project.explained(deviation)
         return ratio(log_variance + project.log_determinant() + wald, total(observed))

@@ -77,7 +77,7 @@ def best_ridge_penalty(cells: Standardized, solver: Solver) -> tuple[Array, Arra
     span = jnp.log(jnp.maximum(alone.max() / lowest, 2))
 
     data = (cells.count / lowest, cells.loss_weight * cells.variance, cells.loss_weight * error)
-    u, converged = minimize_scalar(_objective, data, span, solver, points=_GRID_POINTS, basins=2)
+    u, converged = minimize_scalar(_objective, data, span, solver, _GRID_POINTS)
     return ratio(lowest * jnp.exp(u), others), converged
 
 

@@ -23,11 +23,11 @@ class SURE(FayHerriot):
 
     name: ClassVar[str] = "sure"
     _grid_points: ClassVar[int] = 24
-    _basins: ClassVar[int] = 2
 
     @staticmethod
     def _criterion(marginal: Marginal) -> Array:
         variance = marginal.variance * marginal.observed
         removed = variance * marginal.project.precision
         kept = 1 - 2 * removed * (1 - marginal.project.leverage())
-        return ratio(total((removed * marginal.residual) ** 2 + variance * kept), total(variance))
+        residual = marginal.deviation - marginal.project(marginal.deviation)
+        return ratio(total((removed * residual) ** 2 + variance * kept), total(variance))

@@ -27,9 +27,9 @@ def identify(**parts: Any) -> dict[str, str]:
     }
 
 
-def _describe(value: Any, depth: int = 0) -> Any:
+def _describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     """Plain data that tells ``value`` from others. A field left at None does not enter it."""
-    describe = functools.partial(_describe, depth=depth + 1)
+    describe = functools.partial(_describe, within=(*within, id(value)))
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, int | float):
@@ -37,7 +37,7 @@ def _describe(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         numbers = np.asarray(value, "<f8")
         return [numbers.shape, hashlib.sha256(numbers.tobytes()).hexdigest()]
-    if depth > 12 or inspect.ismodule(value) or inspect.isclass(value):
+    if id(value) in within or len(within) > 40 or inspect.ismodule(value) or inspect.isclass(value):
         return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, Mapping):
         return [[str(key), describe(item)] for key, item in value.items() if item is not None]

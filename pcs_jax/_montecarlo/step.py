@@ -85,7 +85,7 @@ def run_step(study: Study, first: int, count: int) -> Tally:
 
 
 @eqx.filter_jit
-def _step(study: Study, first: Array, count: Array, mesh: Mesh) -> Tally:
+def _step(study: Study, first: Any, count: Any, mesh: Mesh) -> Tally:
     arrays, static = eqx.partition(study, eqx.is_array)
 
     def on_device(arrays: Study, first: Array, count: Array) -> Tally:

@@ -41,7 +41,12 @@ def _by_inversion(stream: Stream, trials: Array, chance: Array) -> Array:
         return k + 1, rest, following, found + (rest > 0)
 
     zeros = jnp.zeros_like(trials)
-    start = (zeros[0], stream.uniforms(0)[0], jnp.exp(trials * jnp.log1p(-chance)), zeros)
+    start: tuple[Array, ...] = (
+        zeros[0],
+        stream.uniforms(0)[0],
+        jnp.exp(trials * jnp.log1p(-chance)),
+        zeros,
+    )
     return lax.while_loop(lambda state: state[1].max() > 0, step, start)[3]
 
 

@@ -24,7 +24,7 @@ class Marginal(NamedTuple):
     variance: Array  # v_j
     observed: Array  # 1 or 0
     project: Projection  # under the precisions 1/(v_j + τ²)
-    residual: Array  # from that fit
+    deviation: Array  # from the fit at τ² = 0
 
 
 class _Data(NamedTuple):
@@ -40,7 +40,6 @@ class FayHerriot(Method):
     accepts_target: ClassVar[bool] = True
     default_variance: ClassVar[str] = "moderated"
     _grid_points: ClassVar[int]
-    _basins: ClassVar[int]
 
     optimizer: Any = eqx.field(static=True)
     max_steps: int | None = eqx.field(static=True)
@@ -76,8 +75,7 @@ class FayHerriot(Method):
                 data,
                 upper,
                 make_solver(self.optimizer, self.max_steps),
-                points=self._grid_points,
-                basins=self._basins,
+                self._grid_points,
             )
             # A target that fits every cell leaves τ² unidentified.
             rank = 1 if basis is None else total(1 - basis.unused)
@@ -113,8 +111,7 @@ class FayHerriot(Method):
     def _objective(cls, u: Array, data: _Data) -> Array:
         def value(u: Array, data: _Data) -> Array:
             project = Projection(data.observed / (data.variance + (jnp.exp(u) - 1)), data.basis)
-            residual = data.deviation - project(data.deviation)
-            return cls._criterion(Marginal(data.variance, data.observed, project, residual))
+            return cls._criterion(Marginal(data.variance, data.observed, project, data.deviation))
 
         # A QR factorisation cannot run across lanes.
         return per_lane(value, 0 if data.basis is None else u.ndim - 1)(u, data)

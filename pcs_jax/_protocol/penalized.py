@@ -1,4 +1,4 @@
-"""What the estimators of eq. 2.3 share: ridge, generalised ridge, the kernel and fixed penalties."""
+"""What the estimators of eq. 2.3 share: both ridges, the kernel and fixed penalties."""
 
 from typing import Any, NamedTuple
 

@@ -67,6 +67,12 @@ class Projection:
             return total(self.precision * left * right)
         return total(self._whiten(left) * self._whiten(right))
 
+    def explained(self, x: Array) -> Array:
+        """x̂′V⁻¹x̂, for the fit x̂ of ``x``."""
+        if self.basis is None:
+            return ratio(total(self.precision * x) ** 2, self.mass)
+        return jnp.square(matmul(self._whiten(x), self.q)).sum()
+
     def leverage(self) -> Array:
         """The diagonal [J] of the hat matrix, after whitening."""
         if self.basis is None:

@@ -1,6 +1,7 @@
 """Student t quantiles, which JAX lacks."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +35,7 @@ def _position(dof: Array) -> Array:
 def _coefficients(level: float) -> list[float]:
     from scipy.special import stdtrit
 
-    def log_quantile(x: np.ndarray) -> np.ndarray:
+    def log_quantile(x: Any) -> Any:
         return np.log(-stdtrit(2 * (_FEWEST_DOF + 2) / (x + 1) - 2, (1 - level) / 2))
 
     return chebyshev.chebinterpolate(log_quantile, _DEGREE).tolist()

@@ -23,7 +23,7 @@ from pcs_jax._risk.stein import autodiff_divergence, risk_estimate
 _MAX_CELLS = 40
 
 
-def theorem_matrices(gamma: Any) -> tuple[Array, Array, Array, Array]:
+def theorem_matrices(gamma: Any) -> tuple[Array, ...]:
     """Δ [J², J], M₁ [..., J², J²], M₂ [..., J², J²] and M₃ [..., J², J] of Theorem 5.1.
 
     ``gamma`` is [..., J], with J at most 40.

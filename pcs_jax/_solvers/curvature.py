@@ -26,6 +26,8 @@ def solve_curvature(
         return jnp.where(free, product(jnp.where(free, x, 0)), x)
 
     rhs = jnp.where(free, rhs, 0)
+    if len(rhs) == 1:
+        return rhs / _positive(restricted(jnp.ones_like(rhs)))
     if len(rhs) <= DENSE_LIMIT:
         return _eliminate(restricted, rhs)
     return _conjugate_gradients(restricted, rhs, tolerance)
@@ -37,18 +39,17 @@ def _eliminate(product: Callable[[Array], Array], rhs: Array) -> Array:
     lanes = (1,) * (rhs.ndim - 1)
     basis = jnp.eye(size, dtype=rhs.dtype).reshape((size, size, *lanes))
     matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(basis)
-    floor = jnp.finfo(rhs.dtype).eps ** 2
 
     def clear_column(j: Array, system: Array) -> Array:
-        row = system[j]
-        row = row / jnp.maximum(jnp.abs(row[j]), floor)
+        row = system[j] / _positive(system[j, j])
         is_pivot = jnp.arange(size).reshape((size, 1, *lanes)) == j
         return jnp.where(is_pivot, row, system - system[:, j][:, None] * row)
 
-    system = jnp.concatenate([matrix, rhs[:, None]], 1)
-    return (clear_column(0, system) if size == 1 else lax.fori_loop(0, size, clear_column, system))[
-        :, -1
-    ]
+    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, rhs[:, None]], 1))[:, -1]
+
+
+def _positive(pivot: Array) -> Array:
+    return jnp.maximum(jnp.abs(pivot), jnp.finfo(pivot.dtype).eps ** 2)
 
 
 def _conjugate_gradients(product: Callable[[Array], Array], rhs: Array, tolerance: float) -> Array:
@@ -66,5 +67,5 @@ def _conjugate_gradients(product: Callable[[Array], Array], rhs: Array, toleranc
         following = jnp.where(running, residual + ratio(new_norm, norm) * direction, 0)
         return x + length * direction, residual, following, new_norm, running, count + 1
 
-    start = (jnp.zeros_like(rhs), rhs, rhs, initial, initial > 0, jnp.int32(0))
+    start: tuple[Array, ...] = (jnp.zeros_like(rhs), rhs, rhs, initial, initial > 0, jnp.int32(0))
     return lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_CONJUGATE_STEPS), step, start)[0]

@@ -46,6 +46,16 @@ def per_lane(compute: Callable[..., Any], lane_rank: int) -> Callable[..., Any]:
     return mapped
 
 
+def value_and_gradient(objective: Callable[[Array], Array], params: Array) -> tuple[Array, Array]:
+    """Each lane's value [*lanes] and gradient [P, *lanes]."""
+    if len(params) == 1:
+        # Forward mode gives fewer and simpler passes over the data.
+        value, slope = jax.jvp(objective, (params,), (jnp.ones_like(params),))
+        return value, slope[None]
+    value, pullback = jax.vjp(objective, params)
+    return value, pullback(jnp.ones_like(value))[0]
+
+
 def add_lane(data: Any) -> Any:
     """``data`` with a last axis of length 1, to broadcast against lanes."""
     return jax.tree.map(lambda x: x[..., None], data)

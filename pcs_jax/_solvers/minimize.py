@@ -11,7 +11,7 @@ from jax import Array, lax
 from pcs_jax._base.arithmetic import total
 from pcs_jax._base.checks import whole_number
 from pcs_jax._solvers.curvature import solve_curvature
-from pcs_jax._solvers.lanes import add_lane, batch_as_lanes, per_lane
+from pcs_jax._solvers.lanes import add_lane, batch_as_lanes, per_lane, value_and_gradient
 
 # Maps parameters [P, *lanes] and data [..., *lanes] to values [*lanes] of order 1.
 Objective = Callable[[Array, Any], Array]
@@ -53,7 +53,7 @@ def _minimize(
     def search(data: Any, starts: Array) -> tuple[Array, Array]:
         eps = jnp.finfo(starts.dtype).eps
 
-        def try_start(best: tuple[Array, ...], start: Array) -> tuple[tuple[Array, ...], None]:
+        def try_start(best: Any, start: Array) -> tuple[Any, None]:
             params, value, slope = _descend(objective, solver, data, start)
             converged = jnp.isfinite(value) & (slope <= 4 * jnp.sqrt(eps) * (1 + jnp.abs(value)))
             # Among starts that tie but for rounding, prefer one that converged.
@@ -126,8 +126,7 @@ def _descend(
 
     def iterate(carry: Any) -> Any:
         params, state, best, _, count = carry
-        value, pullback = jax.vjp(lambda p: objective(p, data), params)
-        (gradient,) = pullback(jnp.ones_like(value))
+        value, gradient = value_and_gradient(lambda p: objective(p, data), params)
         gradient = jnp.where((params == 0) & (gradient > 0), 0, gradient)
         slope = total(jnp.abs(gradient))
 
@@ -142,8 +141,12 @@ def _descend(
             jnp.where(better, slope, best_slope),
             jnp.where(better & (lower | (slope < 0.5 * best_slope)), 0, idle + 1),
         )
-        params, state = per_lane(update, lane_rank)(params, state, value, gradient, data)
-        return params, state, best, finished(best).all(), count + 1
+        done = finished(best).all()
+        advance = per_lane(update, lane_rank)
+        params, state = lax.cond(
+            done, lambda *kept: kept[:2], advance, params, state, value, gradient, data
+        )
+        return params, state, best, done, count + 1
 
     patience = 16 if solver.optimizer is None else 500
 

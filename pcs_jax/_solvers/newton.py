@@ -10,6 +10,7 @@ from jax import Array
 
 from pcs_jax._base.arithmetic import total
 from pcs_jax._solvers.curvature import solve_curvature
+from pcs_jax._solvers.lanes import value_and_gradient
 
 _FIRST_DAMPING = 0.05
 _NEAR_BOUND = 0.05
@@ -41,7 +42,7 @@ def projected_newton() -> optax.GradientTransformationExtraArgs:
         room = 1 - jnp.exp(-params)
         # Bertsekas's rule: what is about to meet its bound goes there, outside the Newton system.
         landing = (gradient > 0) & (params <= jnp.minimum(_NEAR_BOUND, slope))
-        _, bend = jax.linearize(jax.grad(lambda p: value_fn(p).sum()), params)
+        _, bend = jax.linearize(lambda p: value_and_gradient(value_fn, p)[1], params)
         diagonal = damping * slope - gradient
         free = (gradient != 0) & ~landing
         change = -solve_curvature(lambda x: bend(x) + diagonal * x, gradient, free, tolerance=1e-2)
@@ -56,4 +57,4 @@ def projected_newton() -> optax.GradientTransformationExtraArgs:
         damping = jnp.where(descends, damping / 3, jnp.maximum(4 * damping, _FIRST_DAMPING))
         return jnp.where(descends, step, 0), damping
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -2,40 +2,38 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._solvers.lanes import batch_as_lanes
+from pcs_jax._solvers.lanes import add_lane, batch_as_lanes
 from pcs_jax._solvers.minimize import Objective, Solver, minimize
-
-_LARGEST_DATA_AT_ONCE = 4096
 
 
 def minimize_scalar(
-    objective: Objective, data: Any, upper: Array, solver: Solver, *, points: int, basins: int
+    objective: Objective, data: Any, upper: Array, solver: Solver, points: int
 ) -> tuple[Array, Array]:
-    """The minimum [] and whether it converged, from the lowest ``basins`` of [0, ``upper``]."""
+    """The minimum [] and whether it converged, from the two lowest dips of a grid to ``upper``."""
 
-    def find_starts(data: Any, upper: Array) -> Array:
-        steps = jnp.linspace(0, 1, points, dtype=upper.dtype)
-        grid = steps.reshape((-1,) + (1,) * upper.ndim) * upper
-        data = jax.tree.map(lambda x: jnp.expand_dims(x, x.ndim - upper.ndim), data)
-        if max(len(x) for x in jax.tree.leaves(data)) > _LARGEST_DATA_AT_ONCE:
-            values = lax.map(lambda point: objective(point[None, None], data)[0], grid)
-        else:
-            values = objective(grid[None], data)
-        wall = jnp.full_like(values[:1], jnp.inf)
-        padded = jnp.concatenate([wall, values, wall])
-        dips = jnp.where((values < padded[:-2]) & (values <= padded[2:]), values, jnp.inf)
-        starts: list[Array] = []
-        for _ in range(basins):
-            lowest = dips.min(0)
-            start = jnp.where(dips == lowest, grid, jnp.inf).min(0)
-            starts.append(jnp.where(lowest < jnp.inf, start, jnp.nan if starts else 0))
-            dips = jnp.where(grid == start, jnp.inf, dips)
-        return jnp.stack(starts)[:, None]
+    def find_starts(data: Any, spacing: Array) -> Array:
+        def visit(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+            left, middle, values, places = state
+            right = jnp.where(index < points, objective((index * spacing)[None], data), jnp.inf)
+            dip = jnp.where((middle < left) & (middle <= right), middle, jnp.inf)
+            # The vertex of the parabola through the three points saves a step or two.
+            vertex = (left - right) / (2 * (left - 2 * middle + right))
+            place = (index - 1 + jnp.where(jnp.abs(vertex) <= 0.5, vertex, 0)) * spacing
 
-    starts = batch_as_lanes(find_starts)(*lax.stop_gradient((data, upper)))
+            def insert(two: Array, new: Array) -> Array:
+                displaced = jnp.where(dip < values[0], two[0], new)
+                return jnp.where(dip < values, jnp.stack([new, displaced]), two)
+
+            return (middle, right, insert(values, dip), insert(places, place)), None
+
+        wall = jnp.full_like(spacing, jnp.inf)
+        unfound = jnp.full((2, *spacing.shape), jnp.nan, spacing.dtype)
+        start: tuple[Array, ...] = (wall, wall, jnp.stack([wall, wall]), unfound)
+        return lax.scan(visit, start, jnp.arange(points + 1, dtype=spacing.dtype))[0][3]
+
+    starts = batch_as_lanes(find_starts)(*lax.stop_gradient(add_lane((data, upper / (points - 1)))))
     params, converged = minimize(objective, data, starts, solver)
     return params[0], converged

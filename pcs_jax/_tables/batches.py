@@ -18,6 +18,7 @@ from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._risk.intervals import bounds
 from pcs_jax._tables.covariance import Correlated
 from pcs_jax._tables.layout import Problems
+from pcs_jax._tables.target import Target
 
 # Padding that costs less than compiling for one more shape.
 _FREE_PADDING = 2**17
@@ -28,7 +29,7 @@ class Summary(NamedTuple):
 
     mean: Any
     variance: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
     dof: Any
 
 
@@ -58,7 +59,7 @@ def solve_ragged(
     method: Method,
     *,
     rule: str = "cell",
-    target: np.ndarray | None = None,
+    target: Target | None = None,
     correlated: Correlated | None = None,
     level: float | None = None,
 ) -> tuple[CellResults, ProblemResults]:
@@ -80,8 +81,8 @@ def solve_ragged(
             place = correlated.blocks.place(cells[:, :, None], cells[:, None])
             covariance = correlated.entries[place] * (present[:, :, None] & present[:, None])
         with jax.enable_x64(True):
-            inputs = jax.tree.map(pad, (statistics, target))
-            found = jax.device_get(_solve(*inputs, covariance, method, rule, level))
+            padded, design = jax.tree.map(pad, (statistics, target and target.design))
+            found = jax.device_get(_solve(padded, design, covariance, method, rule, level))
         for whole, part in zip(per_cell, found[0], strict=True):
             whole[cells[present]] = part[present]
         for whole, part in zip(per_problem, found[1], strict=True):

@@ -100,8 +100,7 @@ def evaluate(found: Findings, terms: list[Term]) -> Any:
     dof = np.where(lacking, np.nan, np.fmin(dof, found.problem_dof))
 
     notes = Notes(problems.size)
-    for code, message in enumerate(found.trouble.texts[1:], 1):
-        notes.set(found.trouble.codes == code, message.split(";")[0])
+    notes.inherit(found.trouble, np.arange(problems.size))
     notes.set(lacking, "a cell of the contrast has no rows")
     vanishes = variance <= 1e-14 * add(parts)
     notes.set(vanishes, "the standard error is zero, so there is no test")

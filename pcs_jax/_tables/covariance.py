@@ -171,7 +171,7 @@ def _inverse_gram(
     gram = _gram(weight[:, None] * x, x, rows)
     norm = np.sqrt(np.einsum("pkk->pk", gram))
     scale = np.where(norm > 0, norm, 1)[:, :, None] * np.where(norm > 0, norm, 1)[:, None]
-    collinear = (np.linalg.eigvalsh(gram / scale) < 1e-11).any(1)
+    collinear = np.linalg.eigvalsh(gram / scale).min(1, initial=1) < 1e-11
     usable = np.where(collinear[:, None, None], np.eye(x.shape[1]), gram / scale)
     return np.linalg.inv(usable) / scale * ~collinear[:, None, None], collinear
 

@@ -30,6 +30,11 @@ class Notes:
             self.codes[where] = len(self.texts)
             self.texts.append(text)
 
+    def inherit(self, other: "Notes", owner: np.ndarray) -> None:
+        """Give each item the cause, without the advice, from its owner's note in ``other``."""
+        for code, text in enumerate(other.texts[1:], 1):
+            self.set(other.codes[owner] == code, text.split(";")[0])
+
     def tally(self) -> dict[str, int]:
         counts = np.bincount(self.codes, minlength=len(self.texts))
         return {text: int(n) for text, n in zip(self.texts, counts, strict=True) if text and n}
@@ -73,8 +78,7 @@ class Findings:
             raise ValueError(f"cannot shrink {scope}: {self.trouble.texts[self.trouble.codes[0]]}")
         for column in (self.cells.estimate, self.cells.lower, self.cells.upper, self.cells.fitted):
             column[problems.to_rows(unsolved)] = np.nan
-        for code, message in enumerate(self.trouble.texts[1:], 1):
-            self.notes.set(problems.to_rows(self.trouble.codes == code), message.split(";")[0])
+        self.notes.inherit(self.trouble, problems.index)
 
     def columns(self) -> dict[str, np.ndarray]:
         """The numeric columns of the tidy table."""

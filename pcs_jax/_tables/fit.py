@@ -96,7 +96,7 @@ def fit(
     layout, cells, example = lay_out(frame, by, groups, rows)
     problems = layout.problems
     design = read_target(frame, target, layout, cells, example, rows)
-    options: dict[str, Any] = {"target": design and design.design, "level": level}
+    options: dict[str, Any] = {"target": design, "level": level}
 
     outcome = rows.apply(numbers[y])
     weight = None if weights is None else rows.apply(numbers[weights])
@@ -122,7 +122,7 @@ def fit(
         results = solve_ragged(summary, problems, method, **options)
     else:
         moments = row_moments(outcome, weight, cells)
-        count, mean, thin = np.asarray(moments.count), np.asarray(moments.mean), moments.spread == 0
+        count, mean, thin = moments.count, moments.mean, moments.spread == 0
         problem_dof = problems.sum(count - 1)
         results = solve_ragged(moments, problems, method, rule=rule, **options)
 

@@ -95,9 +95,7 @@ def fit_summary(
         pooled = problems.sum(own_dof * variance) / pooled_dof
     dof = np.where(thin, problems.to_rows(pooled_dof), np.where(own_dof > 0, own_dof, np.inf))
     summary = Summary(means, np.where(thin, problems.to_rows(pooled), variance), used, dof)
-    per_cell, per_problem = solve_ragged(
-        summary, problems, method, target=design and design.design, level=level
-    )
+    per_cell, per_problem = solve_ragged(summary, problems, method, target=design, level=level)
     per_problem.status[(pooled_dof == 0) & (problems.sum(thin) > 0)] = Status.NO_VARIANCE
 
     notes = Notes(cells.size)

@@ -50,6 +50,12 @@ def _by_hashing(series: Series) -> tuple[np.ndarray, Series]:
     if series.implementation.is_pandas():
         codes, unique = native.factorize()
         return codes, nw.new_series("", unique, backend=series.implementation)
+    if series.implementation.is_polars() and series.dtype == nw.String:
+        # Polars matches integers several times faster than text. A collision is checked for.
+        hashed, _ = _by_hashing(nw.from_native(native.hash(), series_only=True))
+        hashed, example = densify(Codes(hashed, int(hashed.max()) + 1))
+        if native.gather(example).gather(hashed).eq_missing(native).all():
+            return hashed, series[example]
     levels = series.drop_nulls().unique()
     if series.implementation.is_pyarrow():
         import pyarrow.compute

@@ -82,7 +82,7 @@ class Layout:
         """The ``by`` labels of each problem."""
         return take_rows(self.keys, self.by, self.problems.starts) if self.by else None
 
-    def describe_cell(self, cell: int) -> str:
+    def describe_cell(self, cell: int | np.integer) -> str:
         labels = zip(self.keys.columns, self.keys.row(int(cell)), strict=True)
         return ", ".join(f"{name} = {label!r}" for name, label in labels)
 

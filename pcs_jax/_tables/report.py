@@ -21,8 +21,8 @@ def remarks(found: Findings) -> list[str]:
     layout, problems = found.layout, found.layout.problems
     scope = f" in {counted(problems.size, 'by group')}" if layout.by else ""
     lines = [
-        f"{method_name(found.method)} on {found.outcome}: {counted(len(found.mean), 'cell')}{scope}, "
-        f"{found.variance_source}.",
+        f"{method_name(found.method)} on {found.outcome}: "
+        f"{counted(len(found.mean), 'cell')}{scope}, {found.variance_source}.",
         f"{counted(int(found.rows.kept.sum()), 'row')} used, {found.rows.describe()}.",
     ]
     moved = found.problems.moved[np.isfinite(found.problems.moved)]
@@ -104,4 +104,5 @@ def as_text(found: Findings, limit: int | None = _ROWS_SHOWN) -> str:
 def as_html(found: Findings) -> str:
     """The table and the remarks, for a notebook."""
     lines = "<br>".join(map(html.escape, remarks(found)))
-    return f'{_table(found, html_table, _ROWS_SHOWN)}<p class="tex2jax_ignore mathjax_ignore">{lines}</p>'
+    table = _table(found, html_table, _ROWS_SHOWN)
+    return f'{table}<p class="tex2jax_ignore mathjax_ignore">{lines}</p>'

@@ -106,7 +106,7 @@ class Fit:
         return series
 
     def plot(self) -> Any:
-        """A Matplotlib figure of raw and shrunk means with intervals, for up to 24 ``by`` groups."""
+        """A Matplotlib figure of raw and shrunk means and intervals, up to 24 ``by`` groups."""
         found = self._found
         layout, problems, cells = found.layout, found.layout.problems, found.cells
         if problems.size > MAX_PANELS:

@@ -1,0 +1,70 @@
+"""The examples and the code in the manual run, and print what the manual says."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import jax
+import pytest
+from reference import ROOT
+
+from pcs_jax.__main__ import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+EXAMPLES = {
+    "day_care": ([], "Wrote figure_7_1.png"),
+    "learned_shrinkage": ([], "learned strength and target"),
+    "minimum_wage": ([], "Burger King"),
+    "paper_figures": (["16"], "Wrote figure_6_1.png"),
+    "risk_by_cells": (["8"], "| 8 | 3 |"),
+    "risk_theory": ([], "Wrote risk_theory.png"),
+}
+
+
+@pytest.fixture(autouse=True)
+def as_a_new_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_manuals_code(page, capfd, monkeypatch):
+    names = {"__name__": "manual"}
+    for language, code, shown in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        for line in code.splitlines() if language == "console" else []:
+            monkeypatch.setattr(sys, "argv", shlex.split(line))
+            with pytest.raises(SystemExit, match=r"^0$"):
+                main()
+        assert shown in capfd.readouterr().out
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_examples(script, capsys, monkeypatch):
+    arguments, expected = EXAMPLES[script.stem]
+    monkeypatch.setattr(sys, "argv", [script.name, *arguments])
+    runpy.run_path(str(script), run_name="__main__")
+    output = capsys.readouterr().out
+    assert expected in output
+    if script.stem == "learned_shrinkage":
+        unlearned, strength, both, _ = map(float, re.findall(r"\d\.\d{4}", output))
+        assert both < strength < unlearned
+
+
+def test_the_main_job(capsys):
+    runpy.run_module("pcs_jax.demo", run_name="__main__")
+    output = capsys.readouterr().out
+    assert re.search(r"Burger King +PCS +22.25 +23.63 +29.06 +26.06 +4.38", output)
+    assert "1,000,000 resampled panels" in output
