@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -33,6 +34,15 @@ def python(*arguments, devices=1, **options):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def lower_for_cuda(function, *shapes):
+    """The module's text, once it is known to have no host callback and no TF32 product."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*shapes)
+    lines = [line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")]
+    assert not [line for line in lines if "callback" in line]
+    assert not [line for line in lines if "stablehlo.dot_general" in line and "HIGHEST" not in line]
+    return "\n".join(lines)
 
 
 def ordinary(rng, *shape):

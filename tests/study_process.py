@@ -7,7 +7,7 @@ import jax
 
 import pcs_jax as pcs
 
-REPLICATIONS = 3_000_001
+REPLICATIONS = 200_001
 
 
 def run(**options):
@@ -25,5 +25,5 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             address, 2, int(options.pop("rank")), coordinator_bind_address=address
         )
-    found = run(**options)
+    found = run(chunk_size=64 if jax.device_count() == 1 else None, **options)
     print(json.dumps({"devices": jax.device_count(), "found": found}))

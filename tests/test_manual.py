@@ -34,7 +34,7 @@ def as_a_new_user(tmp_path, monkeypatch):
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_the_manuals_code(page, capfd, monkeypatch):
-    names = {"__name__": "manual"}
+    names = {"__name__": "__main__"}
     for language, code, shown in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
@@ -55,7 +55,9 @@ def test_links_lead_somewhere():
 def test_examples(script, capsys, monkeypatch):
     arguments, expected = EXAMPLES[script.stem]
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
-    runpy.run_path(str(script), run_name="__main__")
+    # In float64 the figures reuse what the reproduce command compiles.
+    with jax.enable_x64(script.stem == "paper_figures"):
+        runpy.run_path(str(script), run_name="__main__")
     output = capsys.readouterr().out
     assert expected in output
     if script.stem == "learned_shrinkage":

@@ -17,6 +17,8 @@ intervals merge penalties risk_estimate shrink simulate summarize weights
 
 def test_the_public_names_are_these_and_are_documented():
     assert sorted([*pcs.__all__, "ShrinkageEncoder"]) == sorted(PUBLIC.split())
+    stub = (ROOT / "pcs_jax" / "__init__.pyi").read_text()
+    assert all(f"import {name} as {name}" in stub for name in PUBLIC.split())
     names = [(pcs, name) for name in PUBLIC.split()]
     names += [(module, name) for module in (theory, paper) for name in module.__all__]
     manual = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))

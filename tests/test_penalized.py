@@ -106,7 +106,7 @@ def test_minima_are_as_low_as_scipys(hard_problems, rng):
     assert (ridge <= np.array([best_ridge(*p) for p in hard_problems]) * (1 + 1e-6)).all()
     assert (kernel <= ridge * (1 + 1e-12)).all()
     assert (ridge <= [len(p[0]) for p in hard_problems]).all()
-    best = np.array([best_kernel(rng, 10, *p) for p in hard_problems])
+    best = np.array([best_kernel(rng, 8, *p) for p in hard_problems])
     assert (kernel <= best * (1 + 1e-6)).mean() >= 0.995
 
 

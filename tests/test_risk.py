@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import equation_3_6, ordinary
+from reference import equation_3_6, lower_for_cuda, ordinary
 from scipy import integrate, stats
 
 import pcs_jax as pcs
@@ -132,9 +132,7 @@ def test_the_other_array_functions_lower_for_cuda():
         )
 
     shapes = [jax.ShapeDtypeStruct((100, 5), np.float32)] * 2
-    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(*shapes).mlir_module()
-    assert "callback" not in text
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+    assert "cusolver" in lower_for_cuda(everything, *shapes)
 
 
 def test_equation_3_5_is_stationary_along_the_constraint(rng):

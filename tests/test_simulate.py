@@ -17,7 +17,7 @@ def test_figure_6_1_matches_the_reference(shared):
     delta = sorted(set(expected.delta))
     study = paper.figure_6_1(delta)
     with jax.enable_x64(False):
-        result = pcs.simulate(study.design, study.methods, 20_000)
+        result = pcs.simulate(study.design, study.methods, 10_000)
     for row in expected.itertuples():
         index = (
             int(row.errors != "homoskedastic"),

@@ -1,8 +1,8 @@
-"""A faster route on one CPU for plain PCS on a large batch in which every cell is ordinary.
+"""A faster route on one CPU for plain PCS on a large batch whose cells are ordinary or padding.
 
-Masks for empty, exact and invalid cells make XLA store intermediates, which on a CPU costs more
-than the arithmetic. So the sums are first taken in a way that any such cell turns to NaN, and
-only if one does is the general route taken.
+The rules for exact and invalid cells make XLA store intermediates, which on a CPU costs more than
+the arithmetic. So the sums are first taken in a way that any such cell turns to NaN, and only if
+one does is the general route taken.
 """
 
 import math
@@ -35,12 +35,14 @@ class Sums(NamedTuple):
 def direct_estimates(cells: Cells, strength: Array, sums: Sums) -> Shrinkage:
     """Eq. 3.7."""
     estimate = cells.mean - strength * (cells.mean - sums.centre) / sums.scale
+    estimate = jnp.where(cells.count == 0, sums.centre, estimate)
     return Shrinkage(estimate, jnp.zeros(estimate.shape[:-1], jnp.int8))
 
 
 def direct_weights(cells: Cells, strength: Array, sums: Sums) -> Array:
     """Eq. 3.6."""
-    precision, deviation = cells.count / cells.variance, cells.mean - sums.centre
+    precision = _precision_or_nan(cells.variance, cells.count)
+    deviation = _gap(cells.mean, sums.centre, cells.count)
     common = 1 / vectorize(total, [1])(precision)[..., None, None]
     paired = (deviation / sums.scale)[..., :, None] * deviation[..., None, :]
     return precision[..., None, :] * (common + paired)
@@ -72,19 +74,28 @@ def with_shortcut(
 
 
 def _precision_or_nan(variance: Array, count: Array) -> Array:
-    return jnp.where((count > 0) & (variance > 0) & (variance < jnp.inf), count / variance, jnp.nan)
+    ordinary = (count > 0) & (variance > 0) & (variance < jnp.inf)
+    return jnp.where(ordinary, count / variance, jnp.where(count == 0, count, jnp.nan))
+
+
+def _gap(mean: Array, origin: Array | float, mass: Array) -> Array:
+    return jnp.where(mass == 0, 0, mean - origin)
 
 
 def _two_passes(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
     # Stored on purpose: XLA keeps it in the buffer that the result takes later.
     precision = lax.optimization_barrier(_precision_or_nan(variance, count))
-    centre = total(precision * mean) / total(precision)
-    return Sums(centre, strength + total(precision * (mean - centre) ** 2))
+    centre = total(precision * _gap(mean, 0, precision)) / total(precision)
+    # A problem with no cells has no centre, which the last term reports.
+    return Sums(
+        centre, strength + total(precision * _gap(mean, centre, precision) ** 2) + 0 * centre
+    )
 
 
 def _one_pass(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
     """Sums about the first mean, which give NaN if that is too far off for them to be accurate."""
-    precision, gap = _precision_or_nan(variance, count), mean - mean[0]
+    origin = _gap(mean[0], 0, count[0])
+    precision, gap = _precision_or_nan(variance, count), _gap(mean, origin, count)
     mass, linear, square = lax.reduce(
         (precision, precision * gap, precision * gap * gap),
         (jnp.zeros((), mean.dtype),) * 3,
@@ -94,4 +105,4 @@ def _one_pass(mean: Array, variance: Array, count: Array, strength: Array) -> Su
     offset = linear / mass
     scale = strength + (square - offset * linear)
     headroom = jnp.minimum(_ROUNDING_ALLOWED * scale / strength, 1e-3 / jnp.finfo(mean.dtype).eps)
-    return Sums(mean[0] + offset, jnp.where(square <= headroom * scale, scale, jnp.nan))
+    return Sums(origin + offset, jnp.where(square <= headroom * scale, scale, jnp.nan))
