@@ -126,6 +126,8 @@ def test_guesses_and_skips_are_remarked_on(read):
         True,
         True,
     ]
+    assert read("g,y\nnj,1\nNJ,2\n")["g"].to_list() == ["nj", "NJ"]
+    assert "differ only in case" in read.request.remarks[0]
 
 
 @pytest.mark.parametrize(

@@ -31,8 +31,10 @@ def decode(raw: bytes, encoding: str | None) -> tuple[str, bool]:
             ) from None
         text, certain = raw.decode("cp1252", "replace"), False
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
-            "the file is not text, Parquet, Excel, Stata or SPSS; save it as one of them"
+            f"line {line} has a NUL byte: the file is damaged, or is not text, Parquet, Excel, "
+            "Stata or SPSS"
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), certain
 
@@ -66,5 +68,8 @@ def advice(raw: bytes) -> str:
     """How to settle the encoding, with the likeliest ones."""
     import charset_normalizer
 
+    valid = raw.decode("utf-8", "replace").partition("\ufffd")[0]
+    line = valid.count("\n") + 1
     likely = [match.encoding for match in charset_normalizer.from_bytes(raw[:200_000])][:3]
-    return "name its encoding with --encoding" + f", perhaps {' or '.join(likely)}" * bool(likely)
+    perhaps = f", perhaps {' or '.join(likely)}" if likely else ""
+    return f"mend line {line}, the first that is not UTF-8, or set --encoding{perhaps}"

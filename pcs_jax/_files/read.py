@@ -28,6 +28,21 @@ _FORMATS = (
 
 def read_table(source: str, request: Request) -> pl.DataFrame:
     """The wanted columns of a file, or of standard input for ``-``, named as asked for."""
+    frame = _read(source, request)
+    for name in request.labels:
+        if frame[name].dtype == pl.String:
+            labels = frame[name].drop_nulls().unique().sort()
+            folded = labels.str.to_lowercase()
+            if len(twins := labels.filter(folded.is_duplicated())):
+                pair = labels.filter(folded == twins.str.to_lowercase()[0])
+                request.remarks.append(
+                    f"In {name}, labels that differ only in case are kept apart, such as "
+                    f"{pair[0]!r} and {pair[1]!r}."
+                )
+    return frame
+
+
+def _read(source: str, request: Request) -> pl.DataFrame:
     raw = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         try:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -27,6 +28,22 @@ def column_basis(target: Array, observed: Array) -> Basis:
     return Basis(matmul(target, change), (~used).astype(target.dtype))
 
 
+@jax.custom_jvp
+def _qr(x: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(x)
+    return q, r
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    # JAX's own rule lets a GPU round its products to TF32.
+    q, r = _qr(*primals)
+    scaled = solve_triangular(r, tangents[0].T, trans="T").T
+    within = matmul(q.T, scaled)
+    upper = jnp.triu(within) + jnp.tril(within, -1).T
+    return (q, r), (scaled - matmul(q, upper), matmul(upper, r))
+
+
 class Projection:
     """The fit of the target under given precisions [J], and a correlation if there is one.
 
@@ -44,7 +61,7 @@ class Projection:
         else:
             # Extra rows keep the matrix of full rank, and so keep its factors differentiable.
             padding = jnp.diag(jnp.where(precision.max() > 0, basis.unused, 1))
-            q, self.r = jnp.linalg.qr(jnp.concatenate([self._whiten(basis.columns), padding]))
+            q, self.r = _qr(jnp.concatenate([self._whiten(basis.columns), padding]))
             self.q = q[: len(precision)]
 
     def _whiten(self, x: Array) -> Array:
