@@ -42,12 +42,15 @@ _HOMES = {
     "EmpiricalBayes": "_methods.empirical_bayes",
     "SURE": "_methods.sure",
 }
+_SUBMODULES = ("paper", "theory")
 
 # The encoder is left out, or "import *" would need scikit-learn.
 __all__ = sorted(_HOMES.keys() - {"ShrinkageEncoder"})
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name in _SUBMODULES:
+        return _importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
@@ -56,4 +59,4 @@ def __getattr__(name: str) -> _typing.Any:
 
 
 def __dir__() -> list[str]:
-    return [*_HOMES, "__version__"]
+    return [*_HOMES, *_SUBMODULES, "__version__"]

@@ -1,4 +1,6 @@
 # What __init__.py loads on first use, for editors and type checkers.
+from pcs_jax import paper as paper
+from pcs_jax import theory as theory
 from pcs_jax._base.status import Status as Status
 from pcs_jax._cells.cells import Cells as Cells
 from pcs_jax._cells.summarize import merge as merge

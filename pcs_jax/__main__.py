@@ -1,14 +1,21 @@
 """The entry point of the pcs-jax command."""
 
+import atexit
+import gc
 import os
 import sys
 
 from pcs_jax._host.extras import require
 from pcs_jax._host.text import printable
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
 
 def main() -> None:
     """Run the command line. Bad input ends in one line on standard error, not a traceback."""
+    # Collecting garbage among JAX's imports, and again at exit, takes a fifth of a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         require("typer", "cli")
         from pcs_jax._cli.app import app

@@ -101,17 +101,8 @@ def _read_rows(
     line = reader.line_num
     for row in reader:
         first, line = line + 1, reader.line_num
-        if line > first and (
-            open_quote := [
-                x
-                for x in row
-                if x.count("\n") > 1 and x.count(reader.dialect.delimiter) >= 2 * (width - 1)
-            ]
-        ):
-            raise ValueError(
-                f"line {first} opens a quote that swallows other rows, at "
-                f"{open_quote[0][:30]!r}; close or remove it"
-            )
+        if line > first:
+            _refuse_open_quote(row, first, reader.dialect.delimiter, width)
         if len(row) != width or not row[-1] or row[0] == header[0]:
             filled = [i for i, cell in enumerate(row) if cell.strip()]
             if not filled or row == header:
@@ -130,3 +121,13 @@ def _read_rows(
         listed = ", ".join(map(str, skipped[:10])) + ", ..." * (len(skipped) > 10)
         request.remarks.append(f"Skipped as notes, having one field: line {listed}.")
     return lines, [[row[k] for row in rows] for k in range(len(positions))]
+
+
+def _refuse_open_quote(row: list[str], line: int, delimiter: str, width: int) -> None:
+    """A field may span lines, but one that looks like several whole rows is a mistake."""
+    for field in row:
+        if field.count("\n") > 1 and field.count(delimiter) >= 2 * (width - 1):
+            raise ValueError(
+                f"line {line} opens a quote that swallows other rows, at {field[:30]!r}; "
+                "close or remove it"
+            )

@@ -1,30 +1,30 @@
 """The smoothing kernel: one penalty for each cell that lends."""
 
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._base.arithmetic import dominant_entry, sum_of_others, total
 from pcs_jax._base.status import Status, flag
 from pcs_jax._methods.ridge import best_ridge_penalty
-from pcs_jax._protocol.method import Method, Smoother, parameter
+from pcs_jax._protocol.method import Smoother
 from pcs_jax._protocol.penalized import (
+    GivenOrSolved,
     Standardized,
-    check_solver_options,
     product_penalty,
     standardize,
 )
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._solvers.minimize import make_solver, minimize
+from pcs_jax._solvers.descent import make_solver
+from pcs_jax._solvers.minimize import minimize
 
 # The ratio of the largest count to the smallest below which one start is enough.
 _BALANCED = 2.0
 
 
-class Kernel(Method):
+class Kernel(GivenOrSolved):
     """The smoothing kernel, λ_kj = λ_j ≥ 0 (eq. 2.8), with the λ_j that minimise (A.8).
 
         Σ_k a_k ((Σ_{j≠k} λ_j (ȳ_j − ȳ_k))² + n_k² v_k + Σ_{j≠k} λ_j² v_j)/(n_k + Σ_{j≠k} λ_j)²
@@ -41,17 +41,6 @@ class Kernel(Method):
     name: ClassVar[str] = "kernel"
     parameter_shapes: ClassVar[dict[str, str]] = {"penalty": "J"}
 
-    penalty: Array | None
-    optimizer: Any = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
-
-    def __init__(
-        self, penalty: Any = None, *, optimizer: Any = None, max_steps: int | None = None
-    ) -> None:
-        self.penalty = parameter("penalty", penalty)
-        check_solver_options(penalty, optimizer, max_steps)
-        self.optimizer, self.max_steps = optimizer, max_steps
-
     def fit(self, problem: Problem) -> Smoother:
         ones = jnp.ones_like(problem.mean)
         if self.penalty is not None:
@@ -62,8 +51,7 @@ class Kernel(Method):
         unit = lax.stop_gradient(jnp.where(ridge > 0, ridge, 1))
         cells = cells._replace(count=cells.count / unit)
         starts = _starts(lax.stop_gradient(cells))
-        solver = make_solver(self.optimizer, self.max_steps)
-        u, converged = minimize(_objective, cells, starts, solver)
+        u, converged = minimize(_objective, cells, starts, self._solver())
         penalty = unit * _penalty(u, cells)
         return product_penalty(problem, ones, penalty, flag(~converged, Status.NOT_CONVERGED))
 

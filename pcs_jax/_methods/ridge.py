@@ -1,29 +1,28 @@
 """Ridge: one penalty for all pairs of cells."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._base.arithmetic import any_of, ratio, total
 from pcs_jax._base.status import Status, flag
-from pcs_jax._protocol.method import Method, Smoother, parameter
+from pcs_jax._protocol.method import Smoother
 from pcs_jax._protocol.penalized import (
+    GivenOrSolved,
     Standardized,
-    check_solver_options,
     distance_to_others,
     product_penalty,
     standardize,
 )
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._solvers.minimize import Solver, make_solver
+from pcs_jax._solvers.descent import Solver
 from pcs_jax._solvers.scalar import minimize_scalar
 
 _GRID_POINTS = 32
 
 
-class Ridge(Method):
+class Ridge(GivenOrSolved):
     """Ridge regression, λ_kj = λ (eq. 2.10), with the λ that minimises A.5.2 globally.
 
         Σ_k a_k ((1 − ω_k)² v_k + ω_k² (g_k² + u_k))        ω_k = (J − 1)λ/(n_k + (J − 1)λ)
@@ -40,23 +39,11 @@ class Ridge(Method):
     name: ClassVar[str] = "ridge"
     parameter_shapes: ClassVar[dict[str, str]] = {"penalty": ""}
 
-    penalty: Array | None
-    optimizer: Any = eqx.field(static=True)
-    max_steps: int | None = eqx.field(static=True)
-
-    def __init__(
-        self, penalty: Any = None, *, optimizer: Any = None, max_steps: int | None = None
-    ) -> None:
-        self.penalty = parameter("penalty", penalty)
-        check_solver_options(penalty, optimizer, max_steps)
-        self.optimizer, self.max_steps = optimizer, max_steps
-
     def fit(self, problem: Problem) -> Smoother:
         ones = jnp.ones_like(problem.mean)
         if self.penalty is not None:
             return product_penalty(problem, self.penalty, ones)
-        solver = make_solver(self.optimizer, self.max_steps)
-        penalty, converged = best_ridge_penalty(standardize(problem), solver)
+        penalty, converged = best_ridge_penalty(standardize(problem), self._solver())
         return product_penalty(problem, penalty, ones, flag(~converged, Status.NOT_CONVERGED))
 
     def _work(self, num_cells: int) -> int:

@@ -1,6 +1,5 @@
 """Drawing each replication's cell counts, and the moments of its standardised errors."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from pcs_jax._montecarlo.errors import draw_errors
 from pcs_jax._montecarlo.stream import Stream, normal_pair, threefry
 from pcs_jax._montecarlo.variates import binomial, chi_square
 
-_POSITIONS_AT_ONCE = int(os.environ.get("PA", 4))
+_POSITIONS_AT_ONCE = 4
 
 
 class Sampler(NamedTuple):

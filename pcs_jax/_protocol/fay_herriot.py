@@ -13,8 +13,8 @@ from pcs_jax._base.status import Status, flag
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._protocol.projection import Basis, Projection
+from pcs_jax._solvers.descent import make_solver
 from pcs_jax._solvers.lanes import per_lane
-from pcs_jax._solvers.minimize import make_solver
 from pcs_jax._solvers.scalar import minimize_scalar
 
 

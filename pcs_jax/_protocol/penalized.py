@@ -2,14 +2,37 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._base.arithmetic import any_of, ratio, root, sum_of_others, total
 from pcs_jax._base.status import Status, first_failure, flag
-from pcs_jax._protocol.method import Smoother
+from pcs_jax._protocol.method import Method, Smoother, parameter
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._solvers.minimize import make_solver
+from pcs_jax._solvers.descent import Solver, make_solver
+
+
+class GivenOrSolved(Method):
+    """A method whose penalty is either given or found by an optimizer."""
+
+    penalty: Array | None
+    optimizer: Any = eqx.field(static=True)
+    max_steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, penalty: Any = None, *, optimizer: Any = None, max_steps: int | None = None
+    ) -> None:
+        if penalty is not None and (optimizer is not None or max_steps is not None):
+            raise ValueError(
+                "a given penalty leaves nothing to solve: drop optimizer and max_steps"
+            )
+        make_solver(optimizer, max_steps)
+        self.penalty = parameter("penalty", penalty)
+        self.optimizer, self.max_steps = optimizer, max_steps
+
+    def _solver(self) -> Solver:
+        return make_solver(self.optimizer, self.max_steps)
 
 
 class Standardized(NamedTuple):
@@ -46,9 +69,11 @@ def distance_to_others(deviation: Array, variance: Array, observed: Array) -> tu
 
 def pull_toward_others(problem: Problem, pull: Array, lent: Array, **extras: Any) -> Smoother:
     """The smoother μ̂_k = ȳ_k + pull_k Σ_{j≠k} lent_j (ȳ_j − ȳ_k), in O(J)."""
+    size = jnp.abs(lax.stop_gradient(lent))
 
     def apply(mean: Array) -> Array:
-        centred = mean - problem.project(mean)
+        # Centred among the lenders, so that a cell that lends nothing has a weight of exactly 0.
+        centred = mean - ratio(total(size * mean), total(size))
         return mean + pull * (sum_of_others(lent * centred) - sum_of_others(lent) * centred)
 
     return Smoother(apply, **extras)
@@ -75,10 +100,3 @@ def product_penalty(problem: Problem, row: Any, column: Any, status: Any = 0) ->
     denominator, breach = penalized_count(problem, row * sum_of_others(column))
     status = first_failure(row_status, column_status, breach, status)
     return pull_toward_others(problem, row / denominator, column, status=status)
-
-
-def check_solver_options(penalty: Any, optimizer: Any, max_steps: Any) -> None:
-    """Refuse solver options that are invalid, or that a given penalty would leave unused."""
-    if penalty is not None and (optimizer is not None or max_steps is not None):
-        raise ValueError("a given penalty leaves nothing to solve: drop optimizer and max_steps")
-    make_solver(optimizer, max_steps)

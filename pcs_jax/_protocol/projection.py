@@ -1,6 +1,6 @@
 """Generalised least squares fits of the target, for one problem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ def _qr(x: Array) -> tuple[Array, Array]:
 
 
 @_qr.defjvp
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     # JAX's own rule lets a GPU round its products to TF32.
     q, r = _qr(*primals)
     scaled = solve_triangular(r, tangents[0].T, trans="T").T

@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pcs_jax._solvers.descent import Objective, Solver
 from pcs_jax._solvers.lanes import add_lane, batch_as_lanes
-from pcs_jax._solvers.minimize import Objective, Solver, minimize
+from pcs_jax._solvers.minimize import minimize
 
 
 def minimize_scalar(

@@ -22,6 +22,8 @@ from pcs_jax._tables.target import Target
 
 # Padding that costs less than compiling for one more shape.
 _FREE_PADDING = 2**17
+# Work that runs in less time than the compiler would take to optimise it.
+_SMALL_WORK = 2**20
 
 
 class Summary(NamedTuple):
@@ -64,17 +66,15 @@ def solve_ragged(
     level: float | None = None,
 ) -> tuple[CellResults, ProblemResults]:
     """Run the method on every problem; ``level`` None leaves the intervals out."""
+    if np.ptp(problems.sizes):
+        _refuse_parameters_by_cell(method)
     per_cell = CellResults(*np.full((len(CellResults._fields), len(problems.index)), np.nan))
     per_problem = ProblemResults(*np.full((len(ProblemResults._fields), problems.size), np.nan))
     for members, width in _batches(problems.sizes, squared=correlated is not None):
         if any(check_method(method, width).values()):
             raise ValueError(f"a table takes one {method_name(method)}, not a batch of parameters")
         present = np.arange(width) < problems.sizes[members, None]
-        cells = np.where(
-            present,
-            problems.starts[members, None] + np.arange(width),
-            problems.starts[members, None],
-        )
+        cells = problems.starts[members, None] + np.arange(width) * present
         pad = _padder(cells, present)
         covariance = None
         if correlated is not None:
@@ -82,12 +82,24 @@ def solve_ragged(
             covariance = correlated.entries[place] * (present[:, :, None] & present[:, None])
         with jax.enable_x64(True):
             padded, design = jax.tree.map(pad, (statistics, target and target.design))
-            found = jax.device_get(_solve(padded, design, covariance, method, rule, level))
+            small = present.size * method._work(width) <= _SMALL_WORK and covariance is None
+            run = _solve_soon if small else _solve_fast
+            found = jax.device_get(run(padded, design, covariance, method, rule, level))
         for whole, part in zip(per_cell, found[0], strict=True):
             whole[cells[present]] = part[present]
         for whole, part in zip(per_problem, found[1], strict=True):
             whole[members] = part
     return per_cell, per_problem._replace(status=per_problem.status.astype(int))
+
+
+def _refuse_parameters_by_cell(method: Method) -> None:
+    """They go by position, which names different cells in problems of different sizes."""
+    for field, core in method.parameter_shapes.items():
+        if core and getattr(method, field) is not None:
+            raise ValueError(
+                f"{field} of {method_name(method)} has an entry for each cell, but the by groups "
+                "differ in their cells; fit them one at a time"
+            )
 
 
 def _padder(cells: np.ndarray, present: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -105,7 +117,6 @@ def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int
         order = order[taken:]
 
 
-@eqx.filter_jit
 def _solve(
     statistics: Moments | Summary,
     target: Any,
@@ -140,3 +151,7 @@ def _solve(
         )
 
     return for_each_problem(report, Task(cells, method, target))
+
+
+_solve_fast = eqx.filter_jit(_solve)
+_solve_soon = eqx.filter_jit(_solve, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore[call-overload]

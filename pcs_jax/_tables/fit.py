@@ -16,6 +16,7 @@ from pcs_jax._tables.batches import Summary, solve_ragged
 from pcs_jax._tables.covariance import correlated_means
 from pcs_jax._tables.findings import Findings, Notes
 from pcs_jax._tables.frames import (
+    Frame,
     as_frame,
     column_name,
     column_names,
@@ -64,32 +65,18 @@ def fit(
     """
     frame, method, level = as_frame(data), resolve(method), confidence_level(level)
     y = column_name(frame, "y", y, optional=False)
-    weights, cluster = (
-        column_name(frame, "weights", weights),
-        column_name(frame, "cluster", cluster),
-    )
+    weights = column_name(frame, "weights", weights)
+    cluster = column_name(frame, "cluster", cluster)
     groups, by = column_names(frame, "groups", groups), column_names(frame, "by", by)
-    covariates, target = (
-        column_names(frame, "covariates", covariates),
-        column_names(frame, "target", target),
-    )
+    covariates = column_names(frame, "covariates", covariates)
+    target = column_names(frame, "target", target)
     require_distinct(y=[y], groups=groups, by=by, covariates=covariates)
     dependent = cluster is not None or bool(covariates)
     check_options(method, target=bool(target), covariance=dependent)
     rule = _variance_rule(variance, method, cluster is not None, bool(covariates))
 
     rows = RowFilter(len(frame))
-    numbers = {
-        name: read_numbers(frame, name) for name in [y, *covariates, weights] if name is not None
-    }
-    if weights is not None:
-        refuse_rows(weights, numbers[weights], numbers[weights] < 0, "zero or more, as weights")
-        rows.drop(numbers[weights] == 0, "with weight 0")
-    for name, values in numbers.items():
-        if not np.isfinite(values).all():
-            refuse_rows(name, values, rows.kept & np.isinf(values), "finite")
-    for name, values in numbers.items():
-        rows.drop(np.isnan(values), f"with no {name}")
+    numbers = _read_usable(frame, [y, *covariates], weights, rows)
     clusters = None if cluster is None else encode(frame.get_column(cluster))
     if clusters is not None:
         rows.drop(clusters.values < 0, f"with no {cluster}")
@@ -151,6 +138,22 @@ def fit(
             clustered=cluster is not None,
         )
     )
+
+
+def _read_usable(
+    frame: Frame, names: list[str], weights: str | None, rows: RowFilter
+) -> dict[str, np.ndarray]:
+    """The numeric columns. A row with a gap in one is dropped, and an infinity is refused."""
+    numbers = {name: read_numbers(frame, name) for name in [*names, weights] if name is not None}
+    if weights is not None:
+        refuse_rows(weights, numbers[weights], numbers[weights] < 0, "zero or more, as weights")
+        rows.drop(numbers[weights] == 0, "with weight 0")
+    flawed = {name: values for name, values in numbers.items() if not np.isfinite(values).all()}
+    for name, values in flawed.items():
+        refuse_rows(name, values, rows.kept & np.isinf(values), "finite")
+    for name, values in flawed.items():
+        rows.drop(np.isnan(values), f"with no {name}")
+    return numbers
 
 
 def _variance_rule(variance: str, method: Method, clustered: bool, adjusted: bool) -> str:
