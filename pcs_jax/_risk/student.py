@@ -1,12 +1,13 @@
 """Student t quantiles, which JAX lacks."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 
 _DEGREE = 24
 _FEWEST_DOF = 0.5
@@ -33,9 +34,23 @@ def _position(dof: Array) -> Array:
 
 @functools.cache
 def _coefficients(level: float) -> list[float]:
-    from scipy.special import stdtrit
-
     def log_quantile(x: Any) -> Any:
-        return np.log(-stdtrit(2 * (_FEWEST_DOF + 2) / (x + 1) - 2, (1 - level) / 2))
+        return np.log(_exact_critical_value(2 * (_FEWEST_DOF + 2) / (x + 1) - 2, level))
 
     return chebyshev.chebinterpolate(log_quantile, _DEGREE).tolist()
+
+
+def _exact_critical_value(dof: np.ndarray, level: float) -> np.ndarray:
+    """SciPy has this, but importing it would take a tenth of a small fit's whole time.
+
+    With t = √dof·sinh(u), the density of u is proportional to cosh(u)^−dof. Its integral is
+    concave, so Newton's method rises to the root from zero.
+    """
+    log_gamma = np.vectorize(math.lgamma)
+    wanted = level * math.sqrt(math.pi) / 2 * np.exp(log_gamma(dof / 2) - log_gamma(dof / 2 + 0.5))
+    nodes, weights = legendre.leggauss(64)
+    u = np.zeros_like(dof)
+    for _ in range(30):
+        mass = u / 2 * (weights @ np.cosh(np.outer(nodes + 1, u / 2)) ** -dof)
+        u += (wanted - mass) * np.cosh(u) ** dof
+    return np.sqrt(dof) * np.sinh(u)
