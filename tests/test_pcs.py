@@ -106,9 +106,11 @@ def test_shared_parameters_learn_beside_a_bad_problem(rng):
 def test_large_batches_agree_with_small_ones(rng, size, dtype):
     """Large batches take the shortcut if they can, and run in blocks if not."""
     tolerance = 300 * np.finfo(dtype).eps
-    for spoil in (None, "empty", "all empty", "exact", "negative", "infinite", "distant"):
+    for spoil in (None, "zeros", "empty", "all empty", "exact", "negative", "infinite", "distant"):
         mean, variance, count = data = [x.astype(dtype) for x in ordinary(rng, 50, size)]
         match spoil:
+            case "zeros":
+                mean[3, :2] = variance[3, :2] = count[3, :2] = 0
             case "empty":
                 mean[3, 1], count[3, 1] = np.nan, 0
             case "all empty":

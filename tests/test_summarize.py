@@ -39,6 +39,7 @@ def random_rows(rng, shape, size, shared=False):
         (3, 200, 4, False),
         (3, 600, 20, True),
         (2503, 200, 4, False),
+        (1201, 333, 3, False),
         (701, 900, 20, True),
         (701, 900, 20, False),
         (2, 300_001, 3, True),

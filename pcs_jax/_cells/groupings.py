@@ -1,11 +1,14 @@
 """Ways to sum rows by cell. Each takes rows [..., n] and gives cells [..., J]."""
 
+import functools
 import math
+import operator
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import UNROLL_LIMIT, ratio
+from pcs_jax._base.arithmetic import UNROLL_LIMIT, matmul, ratio
 
 # Rows that float32 can add one after another and keep about five digits.
 SEQUENTIAL_ROWS = 4096
@@ -39,6 +42,39 @@ class OneHot(Masks):
     def sums(self, *columns: Array) -> list[Array]:
         member = self.member.astype(columns[0].dtype)
         return [jnp.einsum("...jn,...n->...j", member, x, precision="highest") for x in columns]
+
+
+class Folds(Masks):
+    """Masked runs of rows added onto each other, so that a CPU stores no masks."""
+
+    WIDTH = 16
+    # With fewer runs, JAX 0.10 unrolls the lanes into branches. More take too long to compile.
+    ROWS = range(16 * WIDTH + 1, 64 * WIDTH + 1)
+
+    def __init__(self, group: Array, kept: Array, num_cells: int) -> None:
+        self.cell = lax.optimization_barrier(jnp.where(kept, group, -1))
+        self.ids = jnp.arange(num_cells, dtype=group.dtype)[:, None]
+
+    def count_and_sum(self, column: Array) -> tuple[Array, Array]:
+        return self._fold(jnp.ones_like(column)), self.sums(column)[0]
+
+    def sums(self, *columns: Array) -> list[Array]:
+        return [self._fold(lax.optimization_barrier(column)) for column in columns]
+
+    def _fold(self, column: Array) -> Array:
+        rows, width = column.shape[-1], self.WIDTH
+
+        def run(first: int) -> Array:
+            # The last run overlaps the one before, since padding would not vectorise.
+            start = min(first, rows - width)
+            member = self.cell[..., None, start : start + width] == self.ids
+            if start < first:
+                member &= np.arange(start, rows) >= first
+            return jnp.where(member, column[..., None, start : start + width], 0)
+
+        lanes = functools.reduce(operator.add, map(run, range(0, rows, width)))
+        flat = lax.optimization_barrier(lanes).reshape(-1, width)
+        return matmul(flat, jnp.ones(width, column.dtype)).reshape(lanes.shape[:-1])
 
 
 class Scatter:
@@ -99,7 +135,8 @@ class Scatter:
 class SharedDesign:
     """One design for all panels. Rows are [n, panels] and cells [J, panels] here.
 
-    With the panels last, each step of the scatter adds a whole vector of them.
+    With the panels last, each step of the scatter adds a whole vector of them. Rows that are left
+    out hold zero and are given zero, so sums need no mask.
     """
 
     def __init__(self, group: Array, kept: Array, num_cells: int) -> None:
@@ -108,15 +145,12 @@ class SharedDesign:
         self.num_cells = num_cells
 
     def count_and_sum(self, column: Array) -> tuple[Array, Array]:
-        count, total = self.sums(jnp.ones_like(column), column)
+        count, total = self.sums(self.kept.astype(column.dtype), column)
         return count, total
 
     def sums(self, *columns: Array) -> list[Array]:
         zeros = jnp.zeros((self.num_cells, math.prod(self.kept.shape[1:])), columns[0].dtype)
-        return [
-            zeros.at[self.cell].add(jnp.where(self.kept, column, 0), mode="promise_in_bounds")
-            for column in columns
-        ]
+        return [zeros.at[self.cell].add(column, mode="promise_in_bounds") for column in columns]
 
     def to_rows(self, per_cell: Array) -> Array:
-        return per_cell.at[self.cell].get(mode="promise_in_bounds")
+        return jnp.where(self.kept, per_cell.at[self.cell].get(mode="promise_in_bounds"), 0)

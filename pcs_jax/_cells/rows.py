@@ -16,13 +16,13 @@ from pcs_jax._base.batching import (
     with_cpu_shortcut,
 )
 from pcs_jax._base.status import Status
-from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, OneHot, Scatter, SharedDesign
+from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Folds, Masks, OneHot, Scatter, SharedDesign
 from pcs_jax._cells.moments import Moments, combine, row_moments
 
 # On an accelerator, scatters into few cells contend for the same addresses.
 _ACCELERATOR_MASK_LIMIT = 64
 _FEWEST_SHARING_PANELS = 8
-_TILE_ROWS = 3 * CACHE_ELEMENTS // 4
+_TILE_ROWS = CACHE_ELEMENTS // 2
 
 
 def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
@@ -50,7 +50,7 @@ def _in_row_tiles(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """Long panels, a cache-sized run of rows at a time."""
     y, group = columns[:2]
     rows = y.shape[-1]
-    kind = OneHot if num_cells <= UNROLL_LIMIT else Scatter
+    kind = Scatter if num_cells > UNROLL_LIMIT else Folds if rows in Folds.ROWS else OneHot
     length = min(max(CACHE_ELEMENTS // 4, 16 * num_cells), 2**24)
     if rows <= 2 * length:
         shared = group.ndim == 1 and y.ndim == 2 and len(y) >= _FEWEST_SHARING_PANELS

@@ -1,8 +1,8 @@
 """A faster route on one CPU for plain PCS on a large batch whose cells are ordinary or padding.
 
-The rules for exact and invalid cells make XLA store intermediates, which on a CPU costs more than
-the arithmetic. So the sums are first taken in a way that any such cell turns to NaN, and only if
-one does is the general route taken.
+The rules for exact and invalid cells, and for padding whose mean is not finite, cost more on a CPU
+than the arithmetic. So the sums are first taken in a way that any such cell turns to NaN, and only
+if one does is the general route taken.
 """
 
 import math
@@ -42,9 +42,9 @@ def direct_estimates(cells: Cells, strength: Array, sums: Sums) -> Shrinkage:
 def direct_weights(cells: Cells, strength: Array, sums: Sums) -> Array:
     """Eq. 3.6."""
     precision = _precision_or_nan(cells.variance, cells.count)
-    deviation = _gap(cells.mean, sums.centre, cells.count)
+    deviation = cells.mean - sums.centre
     common = 1 / vectorize(total, [1])(precision)[..., None, None]
-    paired = (deviation / sums.scale)[..., :, None] * deviation[..., None, :]
+    paired = (deviation * (1 / sums.scale))[..., :, None] * deviation[..., None, :]
     return precision[..., None, :] * (common + paired)
 
 
@@ -78,24 +78,17 @@ def _precision_or_nan(variance: Array, count: Array) -> Array:
     return jnp.where(ordinary, count / variance, jnp.where(count == 0, count, jnp.nan))
 
 
-def _gap(mean: Array, origin: Array | float, mass: Array) -> Array:
-    return jnp.where(mass == 0, 0, mean - origin)
-
-
 def _two_passes(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
     # Stored on purpose: XLA keeps it in the buffer that the result takes later.
     precision = lax.optimization_barrier(_precision_or_nan(variance, count))
-    centre = total(precision * _gap(mean, 0, precision)) / total(precision)
-    # A problem with no cells has no centre, which the last term reports.
-    return Sums(
-        centre, strength + total(precision * _gap(mean, centre, precision) ** 2) + 0 * centre
-    )
+    centre = total(precision * mean) / total(precision)
+    return Sums(centre, strength + total(precision * (mean - centre) ** 2))
 
 
 def _one_pass(mean: Array, variance: Array, count: Array, strength: Array) -> Sums:
     """Sums about the first mean, which give NaN if that is too far off for them to be accurate."""
-    origin = _gap(mean[0], 0, count[0])
-    precision, gap = _precision_or_nan(variance, count), _gap(mean, origin, count)
+    origin = mean[0]
+    precision, gap = _precision_or_nan(variance, count), mean - origin
     mass, linear, square = lax.reduce(
         (precision, precision * gap, precision * gap * gap),
         (jnp.zeros((), mean.dtype),) * 3,
