@@ -240,3 +240,12 @@ def test_exact_and_uninformative_estimates():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_parameters_by_cell_need_the_same_cells_in_every_by_group():
+    method = pcs.Kernel(np.array([1.0, 2, 3, 4]))
+    both = pd.concat([simple(b=0), simple(b=1)])
+    alone = pcs.fit(simple(), "y", "g", method=method).tidy().estimate
+    assert_allclose(pcs.fit(both, "y", "g", by="b", method=method).tidy().estimate[4:], alone)
+    with pytest.raises(ValueError, match="differ in their cells"):
+        pcs.fit(both[2:], "y", "g", by="b", method=method)

@@ -65,6 +65,7 @@ def test_examples(script, capsys, monkeypatch):
         assert both < strength < unlearned
 
 
+@pytest.mark.optimized
 def test_the_main_job(capsys):
     runpy.run_module("pcs_jax.demo", run_name="__main__")
     output = capsys.readouterr().out

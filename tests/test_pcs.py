@@ -103,6 +103,7 @@ def test_shared_parameters_learn_beside_a_bad_problem(rng):
 
 @pytest.mark.parametrize("size", [4, 40])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.optimized
 def test_large_batches_agree_with_small_ones(rng, size, dtype):
     """Large batches take the shortcut if they can, and run in blocks if not."""
     tolerance = 300 * np.finfo(dtype).eps

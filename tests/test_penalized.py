@@ -101,6 +101,7 @@ def hard_problems():
     return [unbalanced(rng, size) for size in rng.integers(2, 9, PADDED[0])]
 
 
+@pytest.mark.optimized
 def test_minima_are_as_low_as_scipys(hard_problems, rng):
     ridge, kernel = (padded_objective(name, hard_problems) for name in ("ridge", "kernel"))
     assert (ridge <= np.array([best_ridge(*p) for p in hard_problems]) * (1 + 1e-6)).all()
@@ -111,6 +112,7 @@ def test_minima_are_as_low_as_scipys(hard_problems, rng):
 
 
 @pytest.mark.parametrize("name", ["ridge", "kernel"])
+@pytest.mark.optimized
 def test_float32_converges(hard_problems, name):
     data = np.stack([np.pad(p, [(0, 0), (0, 8 - len(p[0]))]) for p in hard_problems], 1)
     assert (pcs.shrink(pcs.Cells(*data.astype(np.float32)), name).status == 0).mean() >= 0.999

@@ -30,6 +30,7 @@ def test_the_bits_are_jaxs_own():
 
 
 @both_types
+@pytest.mark.optimized
 def test_the_circle_is_exact_to_rounding(dtype):
     uniform = np.linspace(0, 1, 1001).astype(dtype)
     angle = 2 * np.pi * (uniform.astype(float) - 0.5)
@@ -41,6 +42,7 @@ def test_the_circle_is_exact_to_rounding(dtype):
 
 
 @both_types
+@pytest.mark.optimized
 def test_binomial(dtype):
     sample = jax.jit(lambda *law: variates.binomial(stream(dtype), *law))
     for trials, chance in (
@@ -62,6 +64,7 @@ def test_binomial(dtype):
 
 
 @both_types
+@pytest.mark.optimized
 def test_chi_square(rng, dtype):
     sample = jax.jit(lambda *law: variates.chi_square(stream(dtype), *law))
     spare = rng.normal(size=DRAWS).astype(dtype)
@@ -86,6 +89,7 @@ SPREAD = (np.e**2 - np.e) ** 0.5
         (laplace, stats.laplace(scale=0.5**0.5)),
     ],
 )
+@pytest.mark.optimized
 def test_errors_follow_their_laws(dtype, errors, law):
     draws = np.array(jax.jit(lambda: draw_errors(errors, stream(dtype), jnp.uint32([3])))(), float)
     assert stats.kstest(draws.ravel(), law.cdf).pvalue > 1e-3

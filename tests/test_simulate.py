@@ -12,6 +12,7 @@ from pcs_jax._montecarlo.tally import Totals, tally
 DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 0.2, 0.2])
 
 
+@pytest.mark.optimized
 def test_figure_6_1_matches_the_reference(shared):
     expected = pd.read_csv(shared("reference/figure_6_1.csv"))
     delta = sorted(set(expected.delta))
@@ -95,6 +96,7 @@ def test_thin_replications_are_counted():
     assert "dropped" in repr(result) and "empty cell" in repr(result)
 
 
+@pytest.mark.optimized
 def test_totals_stay_accurate_over_a_billion_float32_replications(rng):
     error = np.float32(rng.normal(3, 0.1, (1, 1, 1, 4096)))
     everyone = jnp.ones(4096, bool)

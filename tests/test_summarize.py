@@ -46,6 +46,7 @@ def random_rows(rng, shape, size, shared=False):
         (2, 300_001, 70, False),
     ],
 )
+@pytest.mark.optimized
 def test_every_kernel_matches_numpy(rng, panels, length, size, shared, weighted):
     y, group, weights = random_rows(rng, (panels, length), size, shared)
     cells = pcs.summarize(y, group, size, weights=weights if weighted else None)
@@ -117,6 +118,7 @@ def test_variance_rules(rng):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("size", [4, 12])
+@pytest.mark.optimized
 def test_thin_cells_take_the_pooled_variance(dtype, size):
     cells = pcs.summarize(np.array([10, 20, 30, 40], dtype), [0, 1, 2, 1], size)
     assert_array_equal(
@@ -155,6 +157,7 @@ def test_each_fault_has_its_status():
 
 
 @pytest.mark.parametrize(("length", "size"), [(2 * 10**7 + 1, 2), (10**7, 1000), (10**7, 200_000)])
+@pytest.mark.optimized
 def test_float32_sums_do_not_drift(length, size):
     y = (1000 + np.arange(length) % 7 / 10).astype(np.float32)
     cells = pcs.summarize(y, np.zeros(length, np.int32), size)
@@ -164,6 +167,7 @@ def test_float32_sums_do_not_drift(length, size):
     )
 
 
+@pytest.mark.optimized
 def test_cells_far_apart_keep_their_variance(rng):
     group = np.arange(400) % 4
     y = (rng.normal(size=400) + 1e5 * group).astype(np.float32)
