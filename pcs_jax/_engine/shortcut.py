@@ -42,7 +42,7 @@ def direct_estimates(cells: Cells, strength: Array, sums: Sums) -> Shrinkage:
 def direct_weights(cells: Cells, strength: Array, sums: Sums) -> Array:
     """Eq. 3.6."""
     precision = _precision_or_nan(cells.variance, cells.count)
-    deviation = cells.mean - sums.centre
+    deviation = jnp.where(cells.count == 0, 0, cells.mean - sums.centre)
     common = 1 / vectorize(total, [1])(precision)[..., None, None]
     paired = (deviation * (1 / sums.scale))[..., :, None] * deviation[..., None, :]
     return precision[..., None, :] * (common + paired)
