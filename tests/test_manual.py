@@ -55,7 +55,9 @@ def test_links_lead_somewhere():
 def test_examples(script, capsys, monkeypatch):
     arguments, expected = EXAMPLES[script.stem]
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
-    # In float64 the figures reuse what the reproduce command compiles.
+    if script.stem == "paper_figures":
+        # With these settings it reuses what the test of the reproduce command compiles.
+        jax.config.update("jax_disable_most_optimizations", False)
     with jax.enable_x64(script.stem == "paper_figures"):
         runpy.run_path(str(script), run_name="__main__")
     output = capsys.readouterr().out

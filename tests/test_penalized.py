@@ -119,6 +119,7 @@ def test_float32_converges(hard_problems, name):
 
 
 @pytest.mark.parametrize("cls", [pcs.Ridge, pcs.Kernel])
+@pytest.mark.optimized
 def test_optimizers_agree_on_the_papers_designs(rng, cls):
     design = paper.figure_6_1([0, 2, 4, 8, 16]).design
     count = rng.multinomial(400, [0.25] * 4, design.mean.shape[:-1])

@@ -32,8 +32,9 @@ def test_figure_6_1_matches_the_reference(shared):
     assert not any(dropped.any() for dropped in result.dropped.values())
 
 
+@pytest.mark.optimized
 def test_oracle_pcs_is_lowest_in_figure_2_1():
-    study = paper.figure_2_1(np.linspace(0, 1, 6))
+    study = paper.figure_2_1()
     result = pcs.simulate(study.design, study.methods, 5000)
     lowest = result.relative_risk["oracle_pcs"] - 3 * result.relative_risk_se["oracle_pcs"]
     assert all((lowest <= risk).all() for risk in result.relative_risk.values())
@@ -41,6 +42,7 @@ def test_oracle_pcs_is_lowest_in_figure_2_1():
     assert [axes.get_title() for axes in figure.axes] == study.titles
 
 
+@pytest.mark.optimized
 def test_large_samples_reach_the_asymptotic_risk():
     delta, variance, n = np.outer([0, 1, 3], [0, 2, -3, 1]), np.array([1, 1, 1, 10]), 10**6
     result = pcs.simulate(pcs.Design(delta / n**0.5, variance, n), ["pcs"], 400_000)
@@ -48,6 +50,7 @@ def test_large_samples_reach_the_asymptotic_risk():
     assert (abs(gap) < 4 * result.relative_risk_se["pcs"]).all()
 
 
+@pytest.mark.optimized
 def test_standard_errors_match_the_spread_over_seeds():
     results = [pcs.simulate(DESIGN, ["pcs"], 3000, seed=seed) for seed in range(100)]
     for name in ("relative_risk", "risk", "unweighted_risk", "bias", "variance"):
@@ -57,6 +60,7 @@ def test_standard_errors_match_the_spread_over_seeds():
         assert_allclose(values.std(0, ddof=1), errors.mean(0), rtol=0.25)
 
 
+@pytest.mark.optimized
 def test_a_linear_method_has_its_known_bias_and_variance():
     mean, count = np.array([0, 1, 50.0]), np.array([5, 3, 2])
     design = pcs.Design(

@@ -27,20 +27,30 @@ def asymptotic_risk(delta: Any, gamma: Any) -> Array:
 
     They enter through λ = Σ γ_j (δ_j − δ̄)², with δ̄ the γ-weighted mean.
     """
-    return _asymptotic_risk(*cell_vectors(delta=delta, gamma=gamma))
+    delta, gamma = cell_vectors(delta=delta, gamma=gamma)
+    return _integrate(*_noncentrality(delta, gamma), delta.shape[-1])
 
 
 @jax.jit
-def _asymptotic_risk(delta: Array, gamma: Array) -> Array:
-    size = delta.shape[-1]
-
-    def risk(delta: Array, gamma: Array) -> Array:
+def _noncentrality(delta: Array, gamma: Array) -> tuple[Array, Array]:
+    def measure(delta: Array, gamma: Array) -> tuple[Array, Array]:
         delta, gamma, valid = screen_local(delta, gamma)
-        _, noncentrality = centre(delta, gamma)
-        # The integrand falls off near t = 1/(λ + J), so the nodes are laid around there.
-        t = jnp.asarray(np.exp(_LOG_NODES), delta.dtype) / lax.stop_gradient(noncentrality + size)
-        exponent = -t - noncentrality * t / (1 + 2 * t) - (size - 1) / 2 * jnp.log1p(2 * t)
-        gain = _STEP * (t * (2 * size - 7 + 5 * t) * jnp.exp(exponent)).sum()
-        return jnp.where(valid, size - gain, jnp.nan)
+        return centre(delta, gamma)[1], valid
 
-    return map_problems(risk, [delta, gamma], [1, 1], size + len(_LOG_NODES))
+    return map_problems(measure, [delta, gamma], [1, 1], delta.shape[-1])
+
+
+@jax.jit
+def _integrate(noncentrality: Array, valid: Array, size: Array) -> Array:
+    """J is traced, so that one compilation serves every J."""
+
+    def risk(noncentrality: Array, valid: Array) -> Array:
+        # The integrand falls off near t = 1/(λ + J), so the nodes are laid around there.
+        nodes = jnp.asarray(np.exp(_LOG_NODES), noncentrality.dtype)
+        t = nodes / lax.stop_gradient(noncentrality + cells)
+        exponent = -t - noncentrality * t / (1 + 2 * t) - (cells - 1) / 2 * jnp.log1p(2 * t)
+        gain = _STEP * (t * (2 * cells - 7 + 5 * t) * jnp.exp(exponent)).sum()
+        return jnp.where(valid, cells - gain, jnp.nan)
+
+    cells = size.astype(noncentrality.dtype)
+    return map_problems(risk, [noncentrality, valid], [0, 0], len(_LOG_NODES))
