@@ -1,6 +1,8 @@
 """Timing rivals on the same inputs, in turns, so that a noisy machine treats them alike."""
 
+import ctypes
 import dataclasses
+import gc
 import re
 import statistics
 import time
@@ -62,7 +64,11 @@ def extra_memory_mb(run: Callable[[], Any]) -> float | None:
             int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
         )
 
+    # Earlier results are freed late and their pages kept, which would hide this call's.
+    gc.collect()
+    time.sleep(0.1)
     try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
     except OSError:
         return None
