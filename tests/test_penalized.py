@@ -91,6 +91,7 @@ def test_generalised_ridge_and_its_oracle_minimise_each_cells_error(rng):
         ("kernel", ([-2, 2, 0, 0, 0], [10, 100, 10, 1, 10], [3, 3, 1000, 100, 3]), 2.316590),
     ],
 )
+@pytest.mark.optimized
 def test_cases_with_several_minima(name, problem, best):
     assert_allclose(padded_objective(name, [problem]), best, rtol=1e-5)
 
