@@ -16,9 +16,8 @@ def minimize_scalar(
     """The minimum [] and whether it converged, from the two lowest dips of a grid to ``upper``."""
 
     def find_starts(data: Any, spacing: Array) -> Array:
-        def visit(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+        def visit(state: tuple[Array, ...], index: Any, right: Array) -> tuple[Array, ...]:
             left, middle, values, places = state
-            right = jnp.where(index < points, objective((index * spacing)[None], data), jnp.inf)
             dip = jnp.where((middle < left) & (middle <= right), middle, jnp.inf)
             # The vertex of the parabola through the three points saves a step or two.
             vertex = (left - right) / (2 * (left - 2 * middle + right))
@@ -28,12 +27,16 @@ def minimize_scalar(
                 displaced = jnp.where(dip < values[0], two[0], new)
                 return jnp.where(dip < values, jnp.stack([new, displaced]), two)
 
-            return (middle, right, insert(values, dip), insert(places, place)), None
+            return middle, right, insert(values, dip), insert(places, place)
+
+        def step(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+            return visit(state, index, objective((index * spacing)[None], data)), None
 
         wall = jnp.full_like(spacing, jnp.inf)
         unfound = jnp.full((2, *spacing.shape), jnp.nan, spacing.dtype)
         start: tuple[Array, ...] = (wall, wall, jnp.stack([wall, wall]), unfound)
-        return lax.scan(visit, start, jnp.arange(points + 1, dtype=spacing.dtype))[0][3]
+        last, _ = lax.scan(step, start, jnp.arange(points, dtype=spacing.dtype))
+        return visit(last, points, wall)[3]
 
     starts = batch_as_lanes(find_starts)(*lax.stop_gradient(add_lane((data, upper / (points - 1)))))
     params, converged = minimize(objective, data, starts, solver)
