@@ -12,7 +12,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
-# Tracing makes many small objects, and collecting them often takes a tenth of the time.
+# Tracing makes many small objects, and collecting them often slows it.
 gc.set_threshold(200_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
