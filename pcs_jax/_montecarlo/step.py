@@ -137,4 +137,6 @@ def _score(study: Study, errors: Moments, active: Array) -> Tally:
     ]
     error = jnp.stack([(result.estimate - mean).swapaxes(1, 2) for result in results])
     status = jnp.stack([result.status for result in results])
+    # Stored once, or XLA would solve again inside each of the tally's sums.
+    error, status = lax.optimization_barrier((error, status))
     return tally(error, status, errors.count > 0, active, study.expected_count / study.variance)

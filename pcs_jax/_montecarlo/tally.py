@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio
+from pcs_jax._base.arithmetic import UNROLL_LIMIT, ratio
 from pcs_jax._base.status import has_answer
 
 
@@ -29,6 +29,10 @@ def tally(error: Array, status: Array, observed: Array, active: Array, precision
     def count(mask: Array) -> Array:
         return jnp.broadcast_to(mask, status.shape).astype(error.dtype).sum(-1)
 
+    def over_cells(x: Array) -> Array:
+        size = x.shape[2]
+        return x.sum(2) if size > UNROLL_LIMIT else sum(x[:, :, j] for j in range(size))  # type: ignore[return-value]
+
     scored = active & has_answer(status) & has_answer(status[0])
     seen = scored[:, :, None] & observed
     error = jnp.where(seen, error, 0)
@@ -36,9 +40,9 @@ def tally(error: Array, status: Array, observed: Array, active: Array, precision
         [count(scored), count(active & (status != 0)), count(active & ~observed.all(0))]
     )
 
-    loss = (precision[..., None] * error**2).sum(2)
+    loss = over_cells(precision[..., None] * error**2)
     losses = jnp.where(
-        scored, jnp.stack([0 * loss + loss[0], loss - loss[0], (error**2).sum(2)]), 0
+        scored, jnp.stack([0 * loss + loss[0], loss - loss[0], over_cells(error**2)]), 0
     )
     loss_mean = ratio(losses.sum(-1), counts[0])
     centred = jnp.where(scored, losses - loss_mean[..., None], 0)
