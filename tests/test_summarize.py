@@ -58,6 +58,22 @@ def test_every_kernel_matches_numpy(rng, panels, length, size, shared, weighted)
         assert_allclose(fields(cells)[:, b], expected, rtol=1e-11)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.optimized
+def test_a_large_shared_design_agrees_with_a_small_one(rng, dtype):
+    """A large one skips the screening of rows if it can. Cell 18 has one row, and 19 none."""
+    for spoil in (None, np.nan, np.inf, "id"):
+        y, group = rng.normal(1000, 2, (2, 350, 900)).astype(dtype), rng.integers(-1, 18, (1, 900))
+        group[0, :2] = 18, 20 if spoil == "id" else 0
+        y[..., group[0] == 1] = 0.1
+        if isinstance(spoil, float):
+            y[-1, -1, 1] = spoil
+        large, small = pcs.summarize(y, group, 20), pcs.summarize(y[-1, -3:], group, 20)
+        assert_array_equal(large.status[-1, -3:], small.status)
+        assert large.status.any() == (spoil in (np.inf, "id"))
+        assert_allclose(fields(large)[:, -1, -3:], fields(small), rtol=100 * np.finfo(dtype).eps)
+
+
 def test_the_accelerator_kernel_on_a_cpu(rng):
     y, group, weights = random_rows(rng, (9000,), 40)
     columns = (jnp.float32(y), jnp.int32(group), jnp.float32(weights))

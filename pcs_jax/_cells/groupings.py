@@ -1,7 +1,6 @@
 """Ways to sum rows by cell. Each takes rows [..., n] and gives cells [..., J]."""
 
 import functools
-import math
 import operator
 
 import jax.numpy as jnp
@@ -149,8 +148,26 @@ class SharedDesign:
         return count, total
 
     def sums(self, *columns: Array) -> list[Array]:
-        zeros = jnp.zeros((self.num_cells, math.prod(self.kept.shape[1:])), columns[0].dtype)
+        zeros = jnp.zeros((self.num_cells, columns[0].shape[1]), columns[0].dtype)
         return [zeros.at[self.cell].add(column, mode="promise_in_bounds") for column in columns]
 
     def to_rows(self, per_cell: Array) -> Array:
         return jnp.where(self.kept, per_cell.at[self.cell].get(mode="promise_in_bounds"), 0)
+
+
+class CompleteDesign(SharedDesign):
+    """A shared design with finite outcomes and no id too high: no masks, and one count for all.
+
+    Rows that are left out go to a spare last cell, which the results include.
+    """
+
+    def __init__(self, group: Array, num_cells: int) -> None:
+        self.cell = jnp.where(group < 0, num_cells, group)
+        self.num_cells = num_cells + 1
+
+    def count_and_sum(self, column: Array) -> tuple[Array, Array]:
+        count, total = self.sums(jnp.ones_like(column[:, :1]))[0], self.sums(column)[0]
+        return jnp.broadcast_to(count, total.shape), total
+
+    def to_rows(self, per_cell: Array) -> Array:
+        return per_cell.at[self.cell].get(mode="promise_in_bounds")

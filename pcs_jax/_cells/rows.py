@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,15 @@ from pcs_jax._base.batching import (
     with_cpu_shortcut,
 )
 from pcs_jax._base.status import Status
-from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Folds, Masks, OneHot, Scatter, SharedDesign
+from pcs_jax._cells.groupings import (
+    SEQUENTIAL_ROWS,
+    CompleteDesign,
+    Folds,
+    Masks,
+    OneHot,
+    Scatter,
+    SharedDesign,
+)
 from pcs_jax._cells.moments import Moments, combine, row_moments
 
 # On an accelerator, scatters into few cells contend for the same addresses.
@@ -27,13 +37,30 @@ _TILE_ROWS = CACHE_ELEMENTS // 2
 
 def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """The moments [..., J] and status [...] of the columns y, group and, if given, weight."""
-    ranks = [1] * len(columns)
     rows = columns[0].shape[-1]
-    if math.prod(batch_shape(columns, ranks)) * rows <= 2 * _TILE_ROWS:
+    if math.prod(batch_shape(columns, [1] * len(columns))) * rows <= 2 * _TILE_ROWS:
         return _on_any_platform(num_cells, *columns)
+    general = functools.partial(_on_any_platform, num_cells)
+    return with_cpu_shortcut(general, functools.partial(_on_one_cpu, num_cells))(*columns)
+
+
+def _on_one_cpu(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
+    """A cache-sized tile of panels at a time."""
+    y, group, *weight = columns
+    rows = y.shape[-1]
     panels = block_length(_TILE_ROWS, max(rows, num_cells))
-    tiled = in_blocks(functools.partial(_in_row_tiles, num_cells), ranks, panels)
-    return with_cpu_shortcut(functools.partial(_on_any_platform, num_cells), tiled)(*columns)
+
+    def tiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        return in_blocks(functools.partial(kernel, num_cells), [1] * len(columns), panels)
+
+    shared = group.size == rows < y.size and panels >= _FEWEST_SHARING_PANELS
+    if not shared or num_cells <= UNROLL_LIMIT or rows > _piece_length(num_cells, y):
+        return tiled(_in_row_tiles)(*columns)
+    if weight:
+        return tiled(_shared_design)(*columns)
+    # Screening the rows takes half the time, and one sum tells whether it would find anything.
+    complete = jnp.isfinite(y.sum()) & (group.max() < num_cells)
+    return lax.cond(complete, tiled(_complete_design), tiled(_shared_design), y, group)
 
 
 def _on_any_platform(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
@@ -48,14 +75,10 @@ def _on_any_platform(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
 
 def _in_row_tiles(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """Long panels, a cache-sized run of rows at a time."""
-    y, group = columns[:2]
-    rows = y.shape[-1]
+    rows = columns[0].shape[-1]
     kind = Scatter if num_cells > UNROLL_LIMIT else Folds if rows in Folds.ROWS else OneHot
     length = min(max(CACHE_ELEMENTS // 4, 16 * num_cells), 2**24)
     if rows <= 2 * length:
-        shared = group.ndim == 1 and y.ndim == 2 and len(y) >= _FEWEST_SHARING_PANELS
-        if shared and num_cells > UNROLL_LIMIT and rows <= _piece_length(num_cells, y):
-            return _shared_design(num_cells, *columns)
         return in_pieces(kind, num_cells, *columns)
 
     def tile(first: Array) -> tuple[Moments, Array]:
@@ -98,6 +121,11 @@ def _shared_design(num_cells: int, y: Array, group: Array, *rest: Array) -> tupl
     y, weight, kept, fault = _screen(num_cells, y.T, group[:, None], *rest)
     moments = row_moments(y, weight, SharedDesign(group, kept, num_cells))
     return jax.tree.map(jnp.transpose, moments), fault.max(0).astype(jnp.int8)
+
+
+def _complete_design(num_cells: int, y: Array, group: Array) -> tuple[Moments, Array]:
+    moments = row_moments(lax.optimization_barrier(y.T), None, CompleteDesign(group, num_cells))
+    return jax.tree.map(lambda x: x[:-1].T, moments), jnp.zeros(len(y), jnp.int8)
 
 
 def _screen(
