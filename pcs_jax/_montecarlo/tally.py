@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._base.arithmetic import UNROLL_LIMIT, ratio
+from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._base.batching import vectorize
 from pcs_jax._base.status import has_answer
 
 
@@ -30,8 +31,7 @@ def tally(error: Array, status: Array, observed: Array, active: Array, precision
         return jnp.broadcast_to(mask, status.shape).astype(error.dtype).sum(-1)
 
     def over_cells(x: Array) -> Array:
-        size = x.shape[2]
-        return x.sum(2) if size > UNROLL_LIMIT else sum(x[:, :, j] for j in range(size))  # type: ignore[return-value]
+        return vectorize(total, [1])(x.swapaxes(2, 3))
 
     scored = active & has_answer(status) & has_answer(status[0])
     seen = scored[:, :, None] & observed
