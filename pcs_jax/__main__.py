@@ -5,8 +5,8 @@ import gc
 import os
 import sys
 
-from pcs_jax._host.extras import require
-from pcs_jax._host.text import printable
+from pcs_jax._system.extras import require
+from pcs_jax._text.display import printable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from pcs_jax._cells.moments import Moments, row_moments
 from pcs_jax._cells.variance_rules import VARIANCE_RULES
-from pcs_jax._host.choices import one_of
-from pcs_jax._host.extras import require
 from pcs_jax._methods.registry import resolve
+from pcs_jax._system.extras import require
 from pcs_jax._tables.batches import solve_ragged
 from pcs_jax._tables.labels import natural_order, translate
 from pcs_jax._tables.layout import Problems, Segments
+from pcs_jax._text.choices import one_of
 
 require("sklearn", "sklearn")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
-from pcs_jax._host.text import text_table
+from pcs_jax._text.display import text_table
 from pcs_jax.paper import table_a_1
 
 __all__: list[str] = []

@@ -23,7 +23,8 @@ SHARED = Path(__file__).parents[2] / "shared"
 def pytest_configure(config):
     """Most of the suite's time is compilation, so its processes share one cache for the run."""
     if not hasattr(config, "workerinput"):
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        folder = tempfile.mkdtemp()
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
         # Idle BLAS threads spin, on the core that another worker needs.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"

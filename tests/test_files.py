@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 from pcs_jax._files.read import read_table
 from pcs_jax._files.request import Request
-from pcs_jax._host.atomic import atomic_write
+from pcs_jax._system.atomic import atomic_write
 
 CLEAN = "g,y\nZoë,1234.5\nNA,-2.25\n007,\n7,0.123456789012345\n"
 EXPECTED = pl.DataFrame(

@@ -7,7 +7,7 @@ from reference import ordinary
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax._risk.robust import critical_value, tabulated_critical_value
+from pcs_jax._inference.robust import critical_value, tabulated_critical_value
 
 
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pcs_jax._base.checks import common_shape, float_array, float_type
+from pcs_jax._arrays.checks import common_shape, float_array, float_type
 from pcs_jax._cells.moments import WeightSums
 
 MAX_COVARIANCE_CELLS = 2000

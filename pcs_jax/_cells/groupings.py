@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import UNROLL_LIMIT, matmul, ratio
+from pcs_jax._arrays.arithmetic import UNROLL_LIMIT, matmul, ratio
 
 # Rows that float32 can add one after another and keep about five digits.
 SEQUENTIAL_ROWS = 4096

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio
+from pcs_jax._arrays.arithmetic import ratio
 
 
 class WeightSums(NamedTuple):

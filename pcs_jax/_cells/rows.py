@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import UNROLL_LIMIT
-from pcs_jax._base.batching import (
+from pcs_jax._arrays.arithmetic import UNROLL_LIMIT
+from pcs_jax._arrays.batching import (
     CACHE_ELEMENTS,
     batch_shape,
     block_length,
     in_blocks,
     with_cpu_shortcut,
 )
-from pcs_jax._base.status import Status
+from pcs_jax._arrays.status import Status
 from pcs_jax._cells.groupings import (
     SEQUENTIAL_ROWS,
     CompleteDesign,

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.batching import keep_sharding
-from pcs_jax._base.checks import common_shape, float_array, real_array, whole_number
-from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._arrays.batching import keep_sharding
+from pcs_jax._arrays.checks import common_shape, float_array, real_array, whole_number
+from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, require_cells
 from pcs_jax._cells.moments import Moments, combine
 from pcs_jax._cells.rows import summarize_rows
 from pcs_jax._cells.variance_rules import VARIANCE_RULES, to_cells
-from pcs_jax._host.choices import one_of
+from pcs_jax._text.choices import one_of
 
 
 def summarize(

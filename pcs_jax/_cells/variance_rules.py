@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio, total
-from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.moments import Moments
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from pcs_jax._host.atomic import atomic_write, check_writable
-from pcs_jax._host.extras import require
-from pcs_jax._host.text import decimals_for, number, text_table
 from pcs_jax._plots import canvas
+from pcs_jax._system.atomic import atomic_write, check_writable
+from pcs_jax._system.extras import require
+from pcs_jax._text.display import decimals_for, number, text_table
 
 pl = require("polars", "cli")
 

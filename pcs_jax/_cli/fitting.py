@@ -6,12 +6,12 @@ from typing import Any
 from pcs_jax._cli.delivery import Delivery, frame_as_text
 from pcs_jax._files.read import read_table
 from pcs_jax._files.request import Request
-from pcs_jax._host.choices import one_of
-from pcs_jax._host.text import printable
 from pcs_jax._methods.registry import resolve
 from pcs_jax._tables import report
 from pcs_jax._tables.fit import fit
 from pcs_jax._tables.fit_summary import fit_summary
+from pcs_jax._text.choices import one_of
+from pcs_jax._text.display import printable
 
 _LISTS = ("groups", "by", "covariates", "target", "target_labels")
 _NUMBER_COLUMNS = ("y", "weights", "mean", "se", "var", "count")

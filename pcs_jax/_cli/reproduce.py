@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from pcs_jax import paper
-from pcs_jax._base.checks import whole_number
+from pcs_jax._arrays.checks import whole_number
 from pcs_jax._cli.delivery import pl, write_text
 from pcs_jax._files.write import as_csv
-from pcs_jax._host.extras import require
 from pcs_jax._montecarlo.simulate import simulate
 from pcs_jax._plots import canvas
 from pcs_jax._plots.series import plot_series
+from pcs_jax._system.extras import require
 from pcs_jax._tables.fit import fit
 from pcs_jax._tables.fit_summary import fit_summary
 

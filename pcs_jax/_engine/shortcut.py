@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import UNROLL_LIMIT, total
-from pcs_jax._base.batching import CACHE_ELEMENTS, vectorize, with_cpu_shortcut
+from pcs_jax._arrays.arithmetic import UNROLL_LIMIT, total
+from pcs_jax._arrays.batching import CACHE_ELEMENTS, vectorize, with_cpu_shortcut
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Shrinkage
 from pcs_jax._engine.task import Task

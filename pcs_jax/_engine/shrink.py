@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio
+from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shortcut import direct_estimates, direct_weights, with_shortcut
 from pcs_jax._engine.solution import Shrinkage, solve

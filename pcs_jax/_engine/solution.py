@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pcs_jax._base.arithmetic import any_of
-from pcs_jax._base.status import Status, first_failure, flag, has_answer
+from pcs_jax._arrays.arithmetic import any_of
+from pcs_jax._arrays.status import Status, first_failure, flag, has_answer
 from pcs_jax._engine.task import Task
 from pcs_jax._protocol.method import Smoother, method_name
 from pcs_jax._protocol.problem import Problem, pose, screen

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.batching import map_problems
-from pcs_jax._base.checks import common_shape, float_array
+from pcs_jax._arrays.batching import map_problems
+from pcs_jax._arrays.checks import common_shape, float_array
 from pcs_jax._cells.cells import Cells, require_cells
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name

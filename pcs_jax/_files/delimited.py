@@ -10,8 +10,8 @@ from typing import Any
 import polars as pl
 
 from pcs_jax._files import decoding
-from pcs_jax._files.cells import as_labels, as_numbers, decimal_mark_in
 from pcs_jax._files.request import HEADER_SEARCH_ROWS, Request
+from pcs_jax._files.values import as_labels, as_numbers, decimal_mark_in
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_CHARACTERS = 2**18

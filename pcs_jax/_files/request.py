@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-from pcs_jax._host.choices import one_of
+from pcs_jax._text.choices import one_of
 
 # How far down a file the header is looked for.
 HEADER_SEARCH_ROWS = 200

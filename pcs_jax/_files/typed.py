@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from pcs_jax._files.cells import as_labels, as_numbers
 from pcs_jax._files.request import HEADER_SEARCH_ROWS, Request
-from pcs_jax._host.choices import one_of
+from pcs_jax._files.values import as_labels, as_numbers
+from pcs_jax._text.choices import one_of
 
 
 def _convert(name: str, column: pl.Series, request: Request, first_row: int = 1) -> pl.Series:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.status import first_failure
+from pcs_jax._arrays.status import first_failure
+from pcs_jax._methods.families.penalized import penalized_count, screen_penalty
 from pcs_jax._protocol.method import Method, Smoother, parameter
-from pcs_jax._protocol.penalized import penalized_count, screen_penalty
 from pcs_jax._protocol.problem import Problem
 
 

@@ -5,9 +5,13 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._methods.families.penalized import (
+    distance_to_others,
+    product_penalty,
+    pull_toward_others,
+)
 from pcs_jax._protocol.method import Method, Smoother, parameter
-from pcs_jax._protocol.penalized import distance_to_others, product_penalty, pull_toward_others
 from pcs_jax._protocol.problem import Problem
 
 

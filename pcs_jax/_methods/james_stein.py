@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 

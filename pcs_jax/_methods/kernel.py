@@ -6,16 +6,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import dominant_entry, sum_of_others, total
-from pcs_jax._base.status import Status, flag
-from pcs_jax._methods.ridge import best_ridge_penalty
-from pcs_jax._protocol.method import Smoother
-from pcs_jax._protocol.penalized import (
+from pcs_jax._arrays.arithmetic import dominant_entry, sum_of_others, total
+from pcs_jax._arrays.status import Status, flag
+from pcs_jax._methods.families.penalized import (
     GivenOrSolved,
     Standardized,
     product_penalty,
     standardize,
 )
+from pcs_jax._methods.ridge import best_ridge_penalty
+from pcs_jax._protocol.method import Smoother
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._solvers.descent import make_solver
 from pcs_jax._solvers.minimize import minimize

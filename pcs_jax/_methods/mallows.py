@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from pcs_jax._base.arithmetic import total
+from pcs_jax._arrays.arithmetic import total
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import total
-from pcs_jax._base.status import Status, flag
+from pcs_jax._arrays.arithmetic import total
+from pcs_jax._arrays.status import Status, flag
 from pcs_jax._protocol.method import Method, Smoother, parameter
 from pcs_jax._protocol.problem import Problem
 

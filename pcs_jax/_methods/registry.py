@@ -6,8 +6,8 @@ import pkgutil
 from typing import Any
 
 from pcs_jax import _methods
-from pcs_jax._host.choices import one_of
 from pcs_jax._protocol.method import Method
+from pcs_jax._text.choices import one_of
 
 
 @functools.cache

@@ -5,16 +5,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import any_of, ratio, total
-from pcs_jax._base.status import Status, flag
-from pcs_jax._protocol.method import Smoother
-from pcs_jax._protocol.penalized import (
+from pcs_jax._arrays.arithmetic import any_of, ratio, total
+from pcs_jax._arrays.status import Status, flag
+from pcs_jax._methods.families.penalized import (
     GivenOrSolved,
     Standardized,
     distance_to_others,
     product_penalty,
     standardize,
 )
+from pcs_jax._protocol.method import Smoother
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._solvers.descent import Solver
 from pcs_jax._solvers.scalar import minimize_scalar

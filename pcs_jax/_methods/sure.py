@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio, total
-from pcs_jax._protocol.fay_herriot import FayHerriot, Marginal
+from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._methods.families.fay_herriot import FayHerriot, Marginal
 
 
 class SURE(FayHerriot):

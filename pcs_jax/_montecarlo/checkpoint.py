@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcs_jax._host.atomic import atomic_write
 from pcs_jax._montecarlo.tally import Totals
+from pcs_jax._system.atomic import atomic_write
 
 FORMAT = "pcs_jax checkpoint"
 VERSION = 1

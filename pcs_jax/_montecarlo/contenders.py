@@ -5,10 +5,10 @@ from typing import Any
 
 import equinox as eqx
 
-from pcs_jax._host.choices import one_of
 from pcs_jax._methods.ols import OLS
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
+from pcs_jax._text.choices import one_of
 
 _PREFIX = "oracle_"
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._base.checks import common_shape, float_type, whole_number
+from pcs_jax._arrays.checks import common_shape, float_type, whole_number
 from pcs_jax._montecarlo.errors import check_errors
 
 

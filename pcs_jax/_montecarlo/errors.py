@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._host.choices import one_of
 from pcs_jax._montecarlo.stream import Stream, normal_pair, threefry, unit_circle
+from pcs_jax._text.choices import one_of
 
 _NAMES = ("normal", "lognormal")
 _DRAWS_FOR_A_KEY = 8

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import ratio
+from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._cells.moments import Moments
 from pcs_jax._montecarlo.design import Design, expected_counts
 from pcs_jax._montecarlo.errors import draw_errors

@@ -12,15 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcs_jax._base.checks import whole_number
-from pcs_jax._host.atomic import check_writable
-from pcs_jax._host.progress import Progress
+from pcs_jax._arrays.checks import whole_number
 from pcs_jax._montecarlo import checkpoint as checkpoints
 from pcs_jax._montecarlo.contenders import name_contenders
 from pcs_jax._montecarlo.design import Design, working_type
 from pcs_jax._montecarlo.result import Simulation, conclude
 from pcs_jax._montecarlo.step import Study, make_study, run_step
 from pcs_jax._montecarlo.tally import Tally, Totals
+from pcs_jax._system.atomic import check_writable
+from pcs_jax._text.progress import Progress
 
 MAX_REPLICATIONS = 4 * 10**9
 _SECONDS_BETWEEN_SAVES = 2.0

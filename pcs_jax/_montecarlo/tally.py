@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._base.arithmetic import ratio, total
-from pcs_jax._base.batching import vectorize
-from pcs_jax._base.status import has_answer
+from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._arrays.batching import vectorize
+from pcs_jax._arrays.status import has_answer
 
 
 class Tally(NamedTuple):

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from pcs_jax._host.atomic import atomic_write
-from pcs_jax._host.extras import require
+from pcs_jax._system.atomic import atomic_write
+from pcs_jax._system.extras import require
 
 MAX_PANELS = 24
 FORMATS = (".png", ".pdf", ".svg")

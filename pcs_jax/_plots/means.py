@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcs_jax._host.text import printable
 from pcs_jax._plots.canvas import COLOURS, GREY, legend, literal, panels
+from pcs_jax._text.display import printable
 
 _MOST_LABELS = 45
 _LONGEST_LABEL = 32

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from pcs_jax._base.checks import float_array
+from pcs_jax._arrays.checks import float_array
 from pcs_jax._protocol.problem import Problem
 
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import any_of, ratio, root, total
-from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._arrays.arithmetic import any_of, ratio, root, total
+from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells
 from pcs_jax._protocol.projection import Projection, column_basis
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from pcs_jax._base.arithmetic import matmul, ratio, root, total
+from pcs_jax._arrays.arithmetic import matmul, ratio, root, total
 
 
 class Basis(NamedTuple):

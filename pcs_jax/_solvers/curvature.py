@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import ratio, total
+from pcs_jax._arrays.arithmetic import ratio, total
 
 DENSE_LIMIT = 16
 _MAX_CONJUGATE_STEPS = 300

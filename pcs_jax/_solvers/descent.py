@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import total
-from pcs_jax._base.checks import whole_number
+from pcs_jax._arrays.arithmetic import total
+from pcs_jax._arrays.checks import whole_number
 from pcs_jax._solvers.lanes import per_lane, value_and_gradient
 
 # Maps parameters [P, *lanes] and data [..., *lanes] to values [*lanes] of order 1.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from pcs_jax._base.arithmetic import total
+from pcs_jax._arrays.arithmetic import total
 from pcs_jax._solvers.curvature import solve_curvature
 from pcs_jax._solvers.lanes import value_and_gradient
 

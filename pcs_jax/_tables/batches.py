@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcs_jax._base.arithmetic import ratio, root, total
+from pcs_jax._arrays.arithmetic import ratio, root, total
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
 from pcs_jax._cells.variance_rules import to_cells
 from pcs_jax._engine.solution import solve
 from pcs_jax._engine.task import Task, check_method, for_each_problem
+from pcs_jax._inference.intervals import bounds
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._risk.intervals import bounds
 from pcs_jax._tables.covariance import Correlated
 from pcs_jax._tables.layout import Problems
 from pcs_jax._tables.target import Target

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._host.choices import one_of
 from pcs_jax._tables.findings import Findings, Notes
 from pcs_jax._tables.frames import build_frame, text_column
 from pcs_jax._tables.labels import distinct_labels
 from pcs_jax._tables.layout import Layout
+from pcs_jax._text.choices import one_of
 
 Term = tuple[np.ndarray, float]  # some cells [C], and the coefficient on their average
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from pcs_jax._base.status import Status
+from pcs_jax._arrays.status import Status
 from pcs_jax._protocol.method import Method
 from pcs_jax._tables.batches import CellResults, ProblemResults
 from pcs_jax._tables.covariance import Correlated

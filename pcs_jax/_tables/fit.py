@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._base.checks import confidence_level
+from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._cells.moments import row_moments
 from pcs_jax._cells.variance_rules import VARIANCE_RULES
 from pcs_jax._engine.task import check_options
-from pcs_jax._host.choices import one_of
 from pcs_jax._methods.ols import OLS
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method
@@ -28,6 +27,7 @@ from pcs_jax._tables.labels import encode
 from pcs_jax._tables.layout import RowFilter, lay_out
 from pcs_jax._tables.result import Fit
 from pcs_jax._tables.target import read_target
+from pcs_jax._text.choices import one_of
 
 
 def fit(

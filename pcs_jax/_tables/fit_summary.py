@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._base.checks import confidence_level
-from pcs_jax._base.status import Status
+from pcs_jax._arrays.checks import confidence_level
+from pcs_jax._arrays.status import Status
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method

@@ -9,7 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._host.choices import one_of
+from pcs_jax._text.choices import one_of
 
 Frame = nw.DataFrame[Any]
 Series = nw.Series[Any]

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from pcs_jax._host.text import counted
 from pcs_jax._tables.frames import Frame, take_rows
 from pcs_jax._tables.labels import Codes, cross, densify, distinct_labels, encode, translate
+from pcs_jax._text.display import counted
 
 
 class Segments:

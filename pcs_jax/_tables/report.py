@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pcs_jax._host.text import counted, decimals_for, html_table, number, printable, text_table
+from pcs_jax._inference.intervals import coverage_of
 from pcs_jax._methods.pcs import PCS
 from pcs_jax._protocol.method import method_name
-from pcs_jax._risk.intervals import coverage_of
 from pcs_jax._tables.findings import Findings
 from pcs_jax._tables.frames import free_names
+from pcs_jax._text.display import counted, decimals_for, html_table, number, printable, text_table
 
 _MANY_CELLS = 20
 _ROWS_SHOWN = 40

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import total
+from pcs_jax._arrays.arithmetic import total
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._engine.solution import solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task

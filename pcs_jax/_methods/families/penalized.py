@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import any_of, ratio, root, sum_of_others, total
-from pcs_jax._base.status import Status, first_failure, flag
+from pcs_jax._arrays.arithmetic import any_of, ratio, root, sum_of_others, total
+from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._protocol.method import Method, Smoother, parameter
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._solvers.descent import Solver, make_solver

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._base.arithmetic import ratio, root, total
-from pcs_jax._base.status import Status, flag
+from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.status import Status, flag
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._protocol.projection import Basis, Projection

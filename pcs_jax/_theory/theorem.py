@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._base.arithmetic import matmul
-from pcs_jax._base.batching import vectorize
-from pcs_jax._base.checks import whole_number
+from pcs_jax._arrays.arithmetic import matmul
+from pcs_jax._arrays.batching import vectorize
+from pcs_jax._arrays.checks import whole_number
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
 from pcs_jax._engine.task import Task
+from pcs_jax._inference.stein import autodiff_divergence, risk_estimate
 from pcs_jax._methods.pcs import PCS
-from pcs_jax._risk.asymptotic import asymptotic_risk
-from pcs_jax._risk.local import cell_vectors, screen_local
-from pcs_jax._risk.stein import autodiff_divergence, risk_estimate
+from pcs_jax._theory.asymptotic import asymptotic_risk
+from pcs_jax._theory.local import cell_vectors, screen_local
 
 _MAX_CELLS = 40
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.checks import common_shape, float_array, float_type
+from pcs_jax._arrays.checks import common_shape, float_array, float_type
 
 
 def cell_vectors(**named: Any) -> list[Array]:

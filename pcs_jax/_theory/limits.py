@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._base.arithmetic import matmul, ratio
-from pcs_jax._base.checks import common_shape, float_array, whole_number
-from pcs_jax._host.choices import one_of
-from pcs_jax._risk.local import cell_vectors, centre, screen_local
+from pcs_jax._arrays.arithmetic import matmul, ratio
+from pcs_jax._arrays.checks import common_shape, float_array, whole_number
+from pcs_jax._text.choices import one_of
+from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
 _SYSTEMS = ("close", "distant")
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._base.batching import map_problems
-from pcs_jax._risk.local import cell_vectors, centre, screen_local
+from pcs_jax._arrays.batching import map_problems
+from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
 # The trapezoidal rule converges geometrically on an integrand this smooth in log t.
 _STEP = 0.25

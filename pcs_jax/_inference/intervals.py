@@ -7,17 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from pcs_jax._base.arithmetic import ratio, root, total
-from pcs_jax._base.checks import confidence_level
+from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
+from pcs_jax._inference.robust import tabulated_critical_value
+from pcs_jax._inference.student import t_critical_value
 from pcs_jax._methods.empirical_bayes import EmpiricalBayes
 from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import Method
 from pcs_jax._protocol.projection import Projection
-from pcs_jax._risk.robust import tabulated_critical_value
-from pcs_jax._risk.student import t_critical_value
 
 
 class Intervals(eqx.Module):

@@ -1,1 +1,0 @@
-"""Services of the host machine. Nothing here imports JAX or the rest of the package."""

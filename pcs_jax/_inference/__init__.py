@@ -1,0 +1,1 @@
+"""Intervals and risk estimates for a fitted method."""

@@ -1,0 +1,1 @@
+"""Files written whole, and optional imports. Nothing here imports JAX."""
