@@ -102,7 +102,9 @@ def take_rows(frame: Frame, names: list[str], rows: np.ndarray) -> Frame:
 
 def build_frame(keys: Frame | None, columns: dict[str, Any], backend: Any) -> Any:
     """A native frame of ``keys`` and then ``columns``. A key whose name is taken gets a suffix."""
-    values = nw.from_dict(columns, backend=backend)
+    # Polars would read a narwhals series through pyarrow, which need not be installed.
+    native = {name: nw.to_native(column, pass_through=True) for name, column in columns.items()}
+    values = nw.from_dict(native, backend=backend)
     if keys is None:
         return values.to_native()
     renamed = dict(zip(keys.columns, free_names(keys.columns, columns), strict=True))
