@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     PENALTY_TOO_NEGATIVE = 10
     SINGULAR_COVARIANCE = 11
     NOT_FINITE = 12
+    INVALID_COUNT = 13
 
     @property
     def message(self) -> str:
@@ -64,6 +65,10 @@ _MESSAGES = {
         "use fewer cells, more clusters, or standard errors alone"
     ),
     Status.NOT_FINITE: "the result is not finite; rescale y or use float64",
+    Status.INVALID_COUNT: (
+        "a cell's events are not a count: they are negative, not finite, above its trials or "
+        "without exposure; give events with their trials or exposure, or rows of whole numbers"
+    ),
 }
 
 

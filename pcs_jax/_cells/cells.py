@@ -1,13 +1,17 @@
 """The sufficient statistics that every method works from."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
+from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._arrays.checks import common_shape, float_array, float_type
+from pcs_jax._arrays.status import Status, flag
 from pcs_jax._cells.moments import WeightSums
 
 MAX_COVARIANCE_CELLS = 2000
@@ -33,8 +37,9 @@ class Cells(eqx.Module):
             ``count - 1``, and infinite where the count is 1 or less.
 
     The arguments broadcast, and are stored in the float type of ``mean`` and ``variance``.
-    ``status`` [...] is set by ``summarize`` and ``covariance`` [..., J, J] by
-    ``from_covariance``; otherwise they are None.
+    ``status`` [...] is set by ``summarize`` and ``from_counts``, ``covariance`` [..., J, J] by
+    ``from_covariance``, and ``counted`` by ``from_counts``, to ``"trials"`` or ``"exposure"``;
+    otherwise they are None.
     """
 
     mean: Float[Array, "*batch J"]
@@ -44,6 +49,7 @@ class Cells(eqx.Module):
     covariance: Float[Array, "*batch J J"] | None
     status: Int[Array, "*batch"] | None
     _rows: RowRecord | None = eqx.field(repr=False)
+    counted: str | None = eqx.field(static=True, default=None)
 
     def __init__(self, mean: Any, variance: Any, count: Any, *, dof: Any = None) -> None:
         given = {"mean": mean, "variance": variance, "count": count}
@@ -53,6 +59,7 @@ class Cells(eqx.Module):
         self.covariance = None
         self.status = None
         self._rows = None
+        self.counted = None
 
     @classmethod
     def from_estimates(cls, estimate: Any, se: Any, *, dof: Any = None) -> "Cells":
@@ -65,6 +72,21 @@ class Cells(eqx.Module):
         # The sign survives squaring, so that a negative se is reported.
         variance = jnp.where(jnp.isfinite(se), finite * jnp.abs(finite), se)
         return cls(estimate, variance, jnp.ones_like(variance), dof=dof)
+
+    @classmethod
+    def from_counts(cls, events: Any, *, trials: Any = None, exposure: Any = None) -> "Cells":
+        """Cells from events [..., J], out of ``trials`` or per unit of ``exposure`` [..., J].
+
+        The mean is the rate, and the count is the trials or exposure: zero marks an empty cell.
+        The variance is the binomial or Poisson one at the problem's overall rate, so that no
+        cell gains weight from being low by chance. Impossible counts give a ``status``.
+        """
+        if (trials is None) == (exposure is None):
+            raise ValueError("from_counts needs exactly one of trials and exposure")
+        counted, size = ("trials", trials) if exposure is None else ("exposure", exposure)
+        events, size = _broadcast({"events": events, counted: size})
+        rate, variance, size, dof, status = _rates(events, size, bounded=exposure is None)
+        return mark_counted(replace(cls(rate, variance, size, dof=dof), status=status), counted)
 
     @classmethod
     def from_covariance(cls, estimate: Any, covariance: Any, *, dof: Any = None) -> "Cells":
@@ -102,6 +124,13 @@ def replace(cells: Cells, **fields: Any) -> Cells:
     )
 
 
+def mark_counted(cells: Cells, counted: str | None) -> Cells:
+    """A copy of ``cells`` whose means are events per unit of ``counted``, unchecked."""
+    marked = copy.copy(cells)
+    object.__setattr__(marked, "counted", counted)
+    return marked
+
+
 def require_cells(name: str, value: Any) -> Cells:
     """``value``, which must be a ``Cells``."""
     if not isinstance(value, Cells):
@@ -110,6 +139,28 @@ def require_cells(name: str, value: Any) -> Cells:
             "build one with Cells, Cells.from_estimates or summarize"
         )
     return value
+
+
+@jax.jit(static_argnames="bounded")
+def _rates(events: Array, size: Array, bounded: bool) -> tuple[Array, ...]:
+    """The mean, variance, count, dof and status that events in cells of this size give."""
+    empty = (size == 0) & ((events == 0) | jnp.isnan(events))
+    usable = (size > 0) & (size < jnp.inf) & (events >= 0) & (events < jnp.inf)
+    if bounded:
+        usable &= events <= size
+    events, size = jnp.where(usable, events, 0), jnp.where(usable, size, 0)
+
+    def overall_rate(events: Array) -> Array:
+        all_events, all_size = events.sum(-1, keepdims=True), size.sum(-1, keepdims=True)
+        # Half an event stands in for none, since a variance of zero would mean a known rate.
+        return ratio(jnp.where(all_events > 0, all_events, 0.5), all_size)
+
+    variance = overall_rate(events)
+    if bounded:
+        variance *= overall_rate(size - events)
+    status = flag((~usable & ~empty).any(-1), Status.INVALID_COUNT)
+    dof = jnp.full_like(size, jnp.inf)
+    return ratio(events, size), jnp.broadcast_to(variance, size.shape), size, dof, status
 
 
 def _broadcast(given: dict[str, Any]) -> list[Array]:

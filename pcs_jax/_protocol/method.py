@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from pcs_jax._arrays.checks import float_array
+from pcs_jax._cells.cells import Cells
 from pcs_jax._protocol.problem import Problem
 
 
@@ -27,6 +28,11 @@ class Smoother:
         divergence: returns Σ_k ∂μ̂_k/∂ȳ_k [] over the cells of positive variance, with the
             weights' dependence on the means included; by default automatic differentiation does.
         tau2: [], the variance of the true means about the target, if the method estimates it.
+        factor_variances: [K], for a method with levels, the variance of each factor's effects.
+        bounds: the method's own intervals. It maps the level, and the t critical value [J] for
+            each cell's degrees of freedom, to the lower and upper ends [J].
+        effects: [J, K], for a method with levels, the effect of each cell's level of each factor.
+            What an empty cell takes is the target's fit plus the sum of its row.
     """
 
     apply: Callable[[Array], Array]
@@ -36,6 +42,30 @@ class Smoother:
     fill: Callable[[Array], Array] | None = None
     divergence: Callable[[], Array] | None = None
     tau2: Array | None = None
+    factor_variances: Array | None = None
+    bounds: Callable[[float, Array], tuple[Array, Array]] | None = None
+    effects: Array | None = None
+
+
+class _StoredParameter:
+    """A field that holds NumPy floats in float64, whatever type they are given or loaded in.
+
+    Training without x64 leaves float32 values, and equinox loads a leaf only if it comes out in
+    the type of the leaf that it replaces.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, method: Any, owner: Any = None) -> Any:
+        if method is None or self.name not in vars(method):
+            raise AttributeError(self.name)
+        return vars(method)[self.name]
+
+    def __set__(self, method: Any, value: Any) -> None:
+        if type(value) is np.ndarray and value.dtype.kind == "f":
+            value = value.astype(np.float64, copy=False)
+        vars(method)[self.name] = value
 
 
 class Method(eqx.Module):
@@ -48,24 +78,49 @@ class Method(eqx.Module):
         name: what results call it; by default the class's name.
         accepts_target: whether it shrinks toward ``problem.project``.
         accepts_covariance: whether it is right for correlated means.
+        accepts_levels: whether it uses the levels that cells share, given by ``with_levels``.
         continuous: whether its estimate is continuous in the means, as Stein's lemma needs.
         max_cells: the largest J that it can solve.
         default_variance: the rule that ``variance="auto"`` stands for.
+        interval: ``"raw"`` for the intervals of the raw means, which cover each cell;
+            ``"robust"`` for the robust empirical Bayes ones at the smoother's ``tau2``; or
+            ``"own"`` for the smoother's ``bounds``. The last two cover on average over the cells.
+        interval_promise: under ``"own"``, how a result's remarks go on from "95%".
+        outcome: ``"share"`` or ``"count"`` if it reads mean × count as a number of events.
         parameter_shapes: the shape that a field has for one problem, such as ``"JJ"`` or ``""``.
-            Axes in front of those are a batch. Other fields are shared by all problems.
+            A letter other than J is an axis of any length. Axes in front of those are a batch.
+            Other fields are shared by all problems.
     """
 
     name: ClassVar[str | None] = None
     accepts_target: ClassVar[bool] = False
     accepts_covariance: ClassVar[bool] = False
+    accepts_levels: ClassVar[bool] = False
     continuous: ClassVar[bool] = True
     max_cells: ClassVar[int | None] = None
     default_variance: ClassVar[str] = "cell"
+    interval: ClassVar[str] = "raw"
+    interval_promise: ClassVar[str | None] = None
+    outcome: ClassVar[str | None] = None
     parameter_shapes: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in cls.parameter_shapes:
+            if not hasattr(cls, name):
+                setattr(cls, name, _StoredParameter(name))
 
     @abc.abstractmethod
     def fit(self, problem: Problem) -> Smoother:
         """Choose the weights for one problem."""
+
+    def extend_target(self, cells: Cells, observed: Array, target: Array | None) -> Array | None:
+        """The target [J, p] of one problem, with any columns that the method adds itself."""
+        return target
+
+    def with_levels(self, levels: Any) -> "Method":
+        """The method for cells with these integer ids [..., J, K]. A negative id is no level."""
+        raise ValueError(f"method {method_name(self)} cannot use levels; use multilevel")
 
     def _work(self, num_cells: int) -> int:
         """Roughly how many elements one problem's intermediates have, for sizing blocks."""
