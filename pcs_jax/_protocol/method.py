@@ -32,7 +32,8 @@ class Smoother:
         bounds: the method's own intervals. It maps the level, and the t critical value [J] for
             each cell's degrees of freedom, to the lower and upper ends [J].
         effects: [J, K], for a method with levels, the effect of each cell's level of each factor.
-            What an empty cell takes is the target's fit plus the sum of its row.
+        unseen: [J], what a new cell with no known level would take if it had each cell's row of
+            the target, where that differs from ``fill``.
     """
 
     apply: Callable[[Array], Array]
@@ -45,6 +46,7 @@ class Smoother:
     factor_variances: Array | None = None
     bounds: Callable[[float, Array], tuple[Array, Array]] | None = None
     effects: Array | None = None
+    unseen: Array | None = None
 
 
 class _StoredParameter:
