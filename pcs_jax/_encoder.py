@@ -1,8 +1,10 @@
 """Target encoding for scikit-learn."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import jax
+import narwhals as nw
 import numpy as np
 
 from pcs_jax._cells.moments import Moments, row_moments
@@ -10,21 +12,28 @@ from pcs_jax._cells.variance_rules import VARIANCE_RULES
 from pcs_jax._methods.registry import resolve
 from pcs_jax._system.extras import require
 from pcs_jax._tables.batches import solve_ragged
-from pcs_jax._tables.labels import natural_order, translate
+from pcs_jax._tables.frames import as_frame
+from pcs_jax._tables.labels import array_labels, distinct_labels, natural_order
 from pcs_jax._tables.layout import Problems, Segments
+from pcs_jax._tables.matching import INSTANT, kinds_of, nanoseconds, translate
 from pcs_jax._text.choices import one_of
 
 require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.model_selection import KFold, StratifiedKFold, check_cv  # noqa: E402
+from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
+
+
+# Each row's place, or −1 if its label is missing, in a list of the labels.
+_Column = tuple[np.ndarray, list[Any]]
 
 
 class _Training(NamedTuple):
     places: list[np.ndarray]  # for each feature, each row's level or −1
     y: np.ndarray
     weight: np.ndarray
+    repeated: bool  # whether a weight is a number of rows
 
 
 class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -39,6 +48,8 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         variance: a variance rule, as in ``fit``.
         cv: the number of folds, or a scikit-learn splitter whose test sets partition the rows.
         random_state: seeds the shuffle before the rows are cut into ``cv`` folds.
+        weight_type: ``"frequency"`` counts a sample weight as repeated rows, and ``"relative"``
+            reads it as ``fit`` does. ``"auto"`` is the first if all are whole numbers.
 
     Attributes:
         categories_: for each feature, its labels.
@@ -47,29 +58,43 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         classes_: the two classes of y, or None.
     """
 
+    # What an encoder that was pickled without these attributes has.
+    weight_type = "auto"
+    _format = 1
+
     def __init__(
-        self, method: Any = "eb", *, variance: str = "auto", cv: Any = 5, random_state: Any = 0
+        self,
+        method: Any = "eb",
+        *,
+        variance: str = "auto",
+        cv: Any = 5,
+        random_state: Any = 0,
+        weight_type: str = "auto",
     ) -> None:
         self.method = method
         self.variance = variance
         self.cv = cv
         self.random_state = random_state
+        self.weight_type = weight_type
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShrinkageEncoder":
-        """Learn the encodings from all rows.
-
-        Weights that are all whole multiples of the smallest count as repeated rows, as is
-        scikit-learn's convention. Others are relative, as in ``summarize``.
-        """
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None
+    ) -> "ShrinkageEncoder":
+        """Learn the encodings from all rows. ``groups`` matter only to ``fit_transform``."""
         training = self._read(X, y, sample_weight)
         self._keep(self._encode(training, [np.arange(len(training.y))])[0])
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        """Fit, and encode each fold [n, features] with what the other folds give."""
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None
+    ) -> np.ndarray:
+        """Fit, and encode each fold [n, features] with what the other folds give.
+
+        Rows with the same label in ``groups`` [n] stay in one fold.
+        """
         training = self._read(X, y, sample_weight)
         rows = np.arange(len(training.y))
-        folds = list(self._splitter(training.y).split(rows, training.y))
+        folds = self._folds(training.y, groups)
         if not np.array_equal(np.sort(np.concatenate([test for _, test in folds])), rows):
             raise ValueError("cv must put each row in exactly one test fold")
         whole, *partial = self._encode(training, [rows, *(train for train, _ in folds)])
@@ -89,51 +114,78 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.get_feature_names_out(),
             strict=True,
         )
-        places = [translate(name, *_distinct(x), list(known)) for x, known, name in columns]
+        places = [self._places(name, x, list(known)) for x, known, name in columns]
         tables = map(np.append, self.encodings_, self.defaults_)
         return np.column_stack([table[p] for table, p in zip(tables, places, strict=True)])
 
-    def _columns(self, X: Any, reset: bool) -> list[np.ndarray]:
+    def _places(self, name: str, column: _Column, known: list[Any]) -> np.ndarray:
+        places, labels = column
+        stored_in_utc = self._format == 1 and known and isinstance(known[0], np.datetime64)
+        if stored_in_utc and kinds_of(labels) == {INSTANT}:
+            # Format 1 kept the times of Polars and Arrow without their time zone.
+            labels = [np.datetime64(nanoseconds(label), "ns") for label in labels]
+        return translate(name, places, labels, known)
+
+    def _columns(self, X: Any, reset: bool) -> list[_Column]:
         if hasattr(X, "columns") and hasattr(X, "shape") and all(X.shape):
             # Column by column, or labels would be converted to one common type.
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
-            if hasattr(X, "iloc"):
-                return [X.iloc[:, k].to_numpy() for k in range(X.shape[1])]
-            return [np.asarray(X[name]) for name in getattr(X, "column_names", X.columns)]
+            series = list(as_frame(X).iter_columns())[: X.shape[1]]
+            return list(map(distinct_labels, series))
+        masked = np.ma.getmaskarray(X) if np.ma.isMaskedArray(X) else None
         X = np.array(X, object) if isinstance(X, list) else X
-        return list(
-            validation.validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False).T
-        )
+        X = validation.validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False)
+        return list(map(array_labels, X.T if masked is None else np.ma.array(X, mask=masked).T))
 
     def _read(self, X: Any, y: Any, sample_weight: Any) -> _Training:
         if y is None:
             raise ValueError("ShrinkageEncoder requires y to be passed, but the target y is None")
+        kind = one_of("weight_type", self.weight_type, ("auto", "frequency", "relative"))
         columns = self._columns(X, reset=True)
-        y = validation.column_or_1d(y, warn=True)
-        validation.check_consistent_length(columns[0], y)
+        y, known = self._outcome(y)
+        validation.check_consistent_length(columns[0][0], y)
+        weight = _weights(sample_weight, known)
+        whole = bool((weight == np.rint(weight)).all())
+
+        ordered = [natural_order(places, labels) for places, labels in columns]
+        self.categories_ = [
+            np.fromiter((labels[i] for i in order), object, len(order))
+            for (_, labels), (_, order) in zip(columns, ordered, strict=True)
+        ]
+        self._format = 2
+        places = [codes.values for codes, _ in ordered]
+        return _Training(places, y, weight, whole if kind == "auto" else kind == "frequency")
+
+    def _outcome(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
+        """y as numbers, and where it is not masked. Sets ``classes_``."""
+        y = validation.column_or_1d(given, warn=True)
+        known = np.ones(len(y), bool)
+        if np.ma.is_masked(given):
+            known = ~np.ma.getmaskarray(given).ravel()
+            if not known.any():
+                raise ValueError("y is masked in every row")
+            y = np.where(known, y, y[known.argmax()])
         validation.assert_all_finite(y, input_name="y")
         text = y.dtype.kind in "US" or (y.dtype == object and any(isinstance(v, str) for v in y))
         classes = np.unique(y)
         if text and len(classes) != 2:
             raise ValueError(f"y must be numeric or have two classes, but has {len(classes)}")
         self.classes_ = classes if len(classes) == 2 and (text or y.dtype.kind != "f") else None
-        y = (y if self.classes_ is None else y == classes[1]).astype(float)
+        return (y if self.classes_ is None else y == classes[1]).astype(float), known
 
-        weight = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
-        if weight.shape != y.shape or not (np.isfinite(weight) & (weight >= 0)).all():
-            raise ValueError(f"sample_weight must be {len(y)} finite numbers that are not negative")
-        if not weight.any():
-            raise ValueError("sample_weight is zero in every row")
-        places, labels = zip(*map(_distinct, columns), strict=True)
-        self.categories_ = [np.array(known, object) for known in labels]
-        return _Training(list(places), y, weight / weight[weight > 0].min())
-
-    def _splitter(self, y: np.ndarray) -> Any:
-        if not isinstance(self.cv, int):
-            return check_cv(self.cv)
-        stratify = self.classes_ is not None and min(y.sum(), (1 - y).sum()) >= self.cv
-        kind = StratifiedKFold if stratify else KFold
-        return kind(self.cv, shuffle=True, random_state=self.random_state)
+    def _folds(self, y: np.ndarray, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        if groups is not None:
+            groups = _group_codes(groups, len(y))
+        if not isinstance(self.cv, numbers.Integral):
+            return list(check_cv(self.cv).split(y, y, groups))
+        if groups is not None:
+            kind = GroupKFold
+        elif self.classes_ is not None and min(y.sum(), (1 - y).sum()) >= self.cv:
+            kind = StratifiedKFold
+        else:
+            kind = KFold
+        splitter = kind(int(self.cv), shuffle=True, random_state=self.random_state)
+        return list(splitter.split(y, y, groups))
 
     def _encode(self, training: _Training, subsets: list[np.ndarray]) -> list[list[np.ndarray]]:
         """For each subset of rows and each feature, the levels' encodings and then the default."""
@@ -174,29 +226,34 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return tags
 
 
-def _distinct(column: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place, or −1 if it is missing, in a list of the labels."""
-    if column.dtype == object:
-        first_seen: dict[Any, int] = {}
-        try:
-            places = np.array([first_seen.setdefault(label, len(first_seen)) for label in column])
-        except TypeError as error:
-            raise TypeError(f"each argument must be a string or a number: {error}") from None
-        labels = list(first_seen)
-    else:
-        unique, places = np.unique(column, return_inverse=True)
-        labels = list(unique) if column.dtype.kind in "mM" else unique.tolist()
-    codes, order = natural_order(places, labels)
-    return codes.values, [labels[i] for i in order]
+def _weights(sample_weight: Any, known: np.ndarray) -> np.ndarray:
+    """Each row's weight, which is 0 where it or y is masked."""
+    weight = np.ones(len(known))
+    if sample_weight is not None:
+        weight = np.where(np.ma.getmask(sample_weight), 0, np.asarray(sample_weight, float))
+    if weight.shape != known.shape or not (np.isfinite(weight) & (weight >= 0)).all():
+        raise ValueError(f"sample_weight must be {len(known)} finite numbers that are not negative")
+    if not weight[known].any():
+        raise ValueError("sample_weight is zero in every row")
+    return weight * known
+
+
+def _group_codes(groups: Any, rows: int) -> np.ndarray:
+    column = nw.from_native(groups, series_only=True, pass_through=True)
+    if not isinstance(column, nw.Series):
+        column = np.asanyarray(groups, object if isinstance(groups, list) else None)
+    if column.shape != (rows,):
+        raise ValueError(f"groups must have a label for each of {rows} rows, got {column.shape}")
+    codes, _ = distinct_labels(column) if isinstance(column, nw.Series) else array_labels(column)
+    if (codes < 0).any():
+        raise ValueError(f"groups has no label in row {codes.argmin()} (counting from 0)")
+    return codes
 
 
 def _moments(training: _Training, rows: np.ndarray, places: np.ndarray, size: int) -> Moments:
     levels, y, weight = Segments(places[rows], size), training.y[rows], training.weight[rows]
-    repeats = np.allclose(training.weight, np.round(training.weight), rtol=1e-9, atol=0)
     moments = row_moments(y, weight, levels)
-    if not repeats:
+    if not training.repeated:
         return moments
     spread = levels.sum(weight * (y - levels.to_rows(moments.mean)) ** 2)
-    return Moments(
-        levels.sum(np.round(weight)), moments.mean, np.where(moments.spread > 0, spread, 0)
-    )
+    return Moments(levels.sum(weight), moments.mean, np.where(moments.spread > 0, spread, 0))

@@ -12,40 +12,127 @@ import numpy as np
 from pcs_jax._text.choices import one_of
 
 Frame = nw.DataFrame[Any]
+LazyFrame = nw.LazyFrame[Any]
+Table = Frame | LazyFrame
 Series = nw.Series[Any]
+
+_LAZY_ENGINES = (
+    nw.Implementation.POLARS,
+    nw.Implementation.DUCKDB,
+    nw.Implementation.PYSPARK,
+    nw.Implementation.PYSPARK_CONNECT,
+)
+_NUMBERED = "{} (copy {})"
+
+
+def as_table(data: Any) -> Table:
+    """``data``, eager or lazy, behind narwhals' interface."""
+    data = nw.to_native(data, pass_through=True)
+    if nw.dependencies.is_pandas_dataframe(data):
+        data = _plain_pandas(data)
+    elif nw.dependencies.is_pyarrow_table(data):
+        data = _plain_arrow(data)
+    table = nw.from_native(data, pass_through=True)
+    if isinstance(table, nw.DataFrame) or (
+        isinstance(table, nw.LazyFrame) and table.implementation in _LAZY_ENGINES
+    ):
+        return table
+    raise TypeError(
+        "data must be a pandas, Polars or Arrow table, or a lazy one of Polars, DuckDB or Spark, "
+        f"got {type(data).__name__}"
+    )
 
 
 def as_frame(data: Any) -> Frame:
-    """``data`` behind narwhals' interface."""
-    try:
-        return nw.from_native(data, eager_only=True)
-    except TypeError:
+    """``data`` behind narwhals' interface. It must be eager."""
+    table = as_table(data)
+    if isinstance(table, nw.LazyFrame):
         raise TypeError(
             "data must be a pandas, Polars or Arrow table (collect a lazy one first), "
             f"got {type(data).__name__}"
-        ) from None
+        )
+    return table
 
 
-def column_names(frame: Frame, argument: str, names: Any) -> list[str]:
+def _plain_pandas(data: Any) -> Any:
+    """The same rows and index, with one name for each column, and named index levels as columns."""
+    names = _numbered([_flat_name(name) for name in data.columns])
+    data = data.copy(deep=False)
+    data.columns = names
+    for level, name in enumerate(map(_flat_name, data.index.names)):
+        if name is not None and name not in data.columns:
+            data[name] = data.index.get_level_values(level)
+    return data
+
+
+def _plain_arrow(data: Any) -> Any:
+    """The same table without Arrow's view types, from which it cannot take rows."""
+    import pyarrow as pa
+
+    stored = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+
+    def plain(column: Any) -> Any:
+        kind = column.type
+        if pa.types.is_dictionary(kind) and str(kind.value_type) in stored:
+            values = stored[str(kind.value_type)]
+            return column.cast(pa.dictionary(kind.index_type, values, kind.ordered))
+        return column.cast(stored[str(kind)]) if str(kind) in stored else column
+
+    return pa.table(list(map(plain, data.columns)), names=_numbered(data.column_names))
+
+
+def _flat_name(name: Any) -> Any:
+    """One name for a column of several levels. pandas pads ``g`` to ``("g", "")``."""
+    if not isinstance(name, tuple):
+        return name
+    parts = tuple(part for part in name if part != "")
+    return parts[0] if len(parts) == 1 else str(parts)
+
+
+def _numbered(names: list[Any]) -> list[Any]:
+    """``names``, with a number on each that repeats, so that it stands in nobody's way."""
+    times = collections.Counter(names)
+    seen: collections.Counter[Any] = collections.Counter()
+    result = []
+    for name in names:
+        seen[name] += 1
+        result.append(name if times[name] == 1 else _NUMBERED.format(name, seen[name]))
+    return result
+
+
+def columns_of(table: Table) -> list[str]:
+    """The names of the columns."""
+    return table.columns if isinstance(table, nw.DataFrame) else table.collect_schema().names()
+
+
+def column_names(table: Table, argument: str, names: Any) -> list[str]:
     """``names``, which may be None, one name or several, as a list of existing columns."""
     if names is None:
         return []
+    columns = columns_of(table)
+    if isinstance(names, tuple) and _flat_name(names) in columns:
+        names = [names]
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if (
-        not all(isinstance(name, str | int) for name in listed)
-        or len(listed) > len(frame.columns) + 30
-    ):
+    listed = list(map(_flat_name, listed))
+    if not all(isinstance(name, str | int) for name in listed) or len(listed) > len(columns) + 30:
         raise TypeError(f"{argument} must be a column name or a list of them")
-    return [one_of(f"{argument} column", name, frame.columns) for name in listed]
+    return [_existing(argument, name, columns) for name in listed]
 
 
-def column_name(frame: Frame, argument: str, name: Any, optional: bool = True) -> Any:
+def column_name(table: Table, argument: str, name: Any, optional: bool = True) -> Any:
     """``name``, which must be one existing column, or None if that is allowed."""
     if name is None and optional:
         return None
+    name = _flat_name(name)
     if not isinstance(name, str | int):
         raise TypeError(f"{argument} must be the name of one column, got {type(name).__name__}")
-    return one_of(f"{argument} column", name, frame.columns)
+    return _existing(argument, name, columns_of(table))
+
+
+def _existing(argument: str, name: Any, columns: list[str]) -> Any:
+    if name not in columns and _NUMBERED.format(name, 2) in columns:
+        raise ValueError(f"the table has several columns named {name!r}; rename all but one")
+    return one_of(f"{argument} column", name, columns)
 
 
 def require_distinct(**roles: list[str]) -> None:

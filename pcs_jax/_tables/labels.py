@@ -1,17 +1,32 @@
 """Labels as integer codes, in their declared or natural order."""
 
-import numbers
+import contextlib
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.frames import Series
+from pcs_jax._tables.frames import Frame, Series
+from pcs_jax._tables.matching import (
+    INSTANT,
+    NUMBER,
+    OTHER,
+    TEXT,
+    Instant,
+    identities,
+    is_missing,
+    kind_of,
+    kinds_of,
+    translate,
+)
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _DIGITS = re.compile(r"\d+", re.ASCII)
+# Integers that NumPy cannot hold.
+_WIDE = (nw.Int128, nw.UInt128)
 
 
 class Codes(NamedTuple):
@@ -24,23 +39,48 @@ class Codes(NamedTuple):
 def encode(series: Series) -> Codes:
     """Codes whose order is that of the labels. None, NaN and NA are all missing."""
     native = series.to_native()
-    if series.dtype.is_integer() and not series.null_count():
+    if series.dtype.is_nested():
+        raise TypeError(f"column {series.name!r} must hold labels, but has the type {series.dtype}")
+    if series.dtype.is_integer() and series.dtype not in _WIDE and not series.null_count():
         return compact(series.to_numpy(), series.implementation)
     if series.implementation.is_pandas():
-        if series.dtype in (nw.Categorical, nw.Enum) and hasattr(native, "cat"):
+        if hasattr(native, "cat"):
             return Codes(native.cat.codes.to_numpy(), len(native.cat.categories))
-        codes, levels = native.factorize()
-        return natural_order(codes, levels.tolist())[0]
+        if series.dtype == nw.Categorical:
+            return _dictionary_codes(native.array.__arrow_array__())
+        return _pandas_codes(series)
     if series.dtype == nw.Enum:
         codes = native.to_physical().cast(int).fill_null(-1).to_numpy()
         return Codes(codes, len(native.dtype.categories))
     if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
-        whole = native.unify_dictionaries().combine_chunks()
-        return Codes(whole.indices.cast("int64").fill_null(-1).to_numpy(), len(whole.dictionary))
+        return _dictionary_codes(native)
     if series.dtype == nw.Categorical:
         series = series.cast(nw.String)
     codes, levels = _by_hashing(series)
-    return natural_order(codes, levels.to_list())[0]
+    return natural_order(codes, label_values(levels))[0]
+
+
+def _pandas_codes(series: Series) -> Codes:
+    native = series.to_native()
+    try:
+        codes, levels = native.factorize()
+    except TypeError as error:
+        raise TypeError(f"column {series.name!r} must hold labels, but has an {error}") from None
+    labels = levels.tolist()
+    if native.dtype == object and _may_be_confused(labels):
+        codes, labels = np.arange(len(native)), native.tolist()
+    return natural_order(codes, labels)[0]
+
+
+def _dictionary_codes(column: Any) -> Codes:
+    """An Arrow dictionary's order is declared, but its entries may repeat or be missing."""
+    import pyarrow
+
+    whole = column.unify_dictionaries().combine_chunks()
+    entries = encode(nw.from_native(pyarrow.chunked_array([whole.dictionary]), series_only=True))
+    _, first, same = np.unique(entries.values, return_index=True, return_inverse=True)
+    place = np.append(np.where(entries.values < 0, -1, first[same]), -1)
+    return Codes(place[whole.indices.cast("int64").fill_null(-1).to_numpy()], len(place) - 1)
 
 
 def _by_hashing(series: Series) -> tuple[np.ndarray, Series]:
@@ -67,35 +107,42 @@ def _by_hashing(series: Series) -> tuple[np.ndarray, Series]:
 
 
 def natural_order(codes: np.ndarray, levels: list[Any]) -> tuple[Codes, list[int]]:
-    """The codes renumbered by the order of their levels, and the old codes in that order."""
-    present = [i for i, level in enumerate(levels) if not _is_missing(level)]
-    key = _sort_key([levels[i] for i in present])
-    order = sorted(present, key=lambda i: key(levels[i]))
+    """The codes renumbered by the order of their levels, and the old codes in that order.
+
+    Levels that are the same label become one.
+    """
+    present = [i for i, level in enumerate(levels) if not is_missing(level)]
+    labels = [levels[i] for i in present]
+    identity = identities(labels)
+    first: dict[Any, int] = {}
+    same = [first.setdefault(one, i) for i, one in enumerate(identity)]
+    order = sorted(first.values(), key=_sort_keys(labels, identity).__getitem__)
+    place = np.empty(len(labels), np.intp)
+    place[order] = np.arange(len(order))
     rank = np.full(len(levels) + 1, -1)
-    rank[order] = np.arange(len(order))
-    return Codes(rank[codes], len(order)), order
+    rank[present] = place[same]
+    return Codes(rank[codes], len(order)), [present[i] for i in order]
 
 
-def _is_missing(label: Any) -> bool:
-    """Whether ``label`` is None, NaN, NaT or pandas' NA."""
-    try:
-        return label is None or bool(label != label)
-    except TypeError:
-        return True
-
-
-def _sort_key(levels: list[Any]) -> Callable[[Any], Any]:
+def _sort_keys(labels: list[Any], identity: Sequence[Any]) -> Sequence[Any]:
     """Numbers by value, then text with its runs of digits by value: -1, 2, 10, a2, a10."""
-    if len(set(map(type, levels))) == 1 and not isinstance(levels[0], str):
-        return lambda level: level
+    kinds = kinds_of(labels)
+    if len(kinds) == 1 and not kinds & {TEXT, OTHER}:
+        return identity
+    if kinds == {OTHER}:
+        with contextlib.suppress(TypeError):
+            sorted(labels)
+            return labels
 
-    def key(level: Any) -> tuple[float, str, str]:
-        text = str(level)
-        if isinstance(level, numbers.Real) or _NUMBER.fullmatch(text):
-            return float(level), "", text
+    def key(label: Any) -> tuple[float, str, str]:
+        text = str(label)
+        if _NUMBER.fullmatch(text):
+            return float(text), "", text
+        if not isinstance(label, str) and kind_of(label) == NUMBER:
+            return float(label), "", text
         return np.inf, _DIGITS.sub(lambda run: run[0].zfill(24), text.casefold()), text
 
-    return key
+    return list(map(key, labels))
 
 
 def compact(integers: np.ndarray, backend: Any = None) -> Codes:
@@ -143,16 +190,69 @@ def distinct_labels(series: Series) -> tuple[np.ndarray, list[Any]]:
     codes = encode(series)
     dense, rows = densify(Codes(codes.values.astype(np.intp) + 1, codes.size + 1))
     missing = int((codes.values < 0).any())
-    return dense - missing, series[rows[missing:]].to_list()
+    return dense - missing, label_values(series[rows[missing:]])
 
 
-def translate(name: str, places: np.ndarray, labels: list[Any], known: list[Any]) -> np.ndarray:
-    """Each row's place among the ``known`` labels, or −1."""
-    kinds = [{isinstance(label, str) for label in side} for side in (labels, known)]
-    if all(kinds) and not kinds[0] & kinds[1]:
-        raise TypeError(
-            f"column {name!r} was fitted with labels like {known[0]!r} and cannot match "
-            f"{labels[0]!r}; convert it to the same type"
-        )
-    place = {label: i for i, label in enumerate(known)}
-    return np.array([place.get(label, -1) for label in labels] + [-1])[places]
+def array_labels(column: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """``distinct_labels`` for a NumPy array. A masked label is missing."""
+    present = ~np.ma.getmaskarray(column)
+    given = np.ma.getdata(column)[present]
+    places = np.full(len(column), -1)
+    if given.dtype == object:
+        first_seen: dict[Any, int] = {}
+        try:
+            places[present] = [first_seen.setdefault(label, len(first_seen)) for label in given]
+        except TypeError as error:
+            raise TypeError(f"each argument must be a string or a number: {error}") from None
+        labels = list(first_seen)
+        if _may_be_confused(labels):
+            places[present], labels = np.arange(len(given)), list(given)
+    else:
+        unique, places[present] = np.unique(given, return_inverse=True)
+        exact = given.dtype.kind in "mM" or given.dtype in (np.float16, np.float32)
+        labels = list(unique) if exact else unique.tolist()
+    codes, order = natural_order(places, labels)
+    return codes.values, [labels[i] for i in order]
+
+
+def _may_be_confused(labels: list[Any]) -> bool:
+    """Python's own equality takes the two hours of an autumn clock change for one."""
+    return INSTANT in kinds_of(labels)
+
+
+def label_values(series: Series) -> list[Any]:
+    """A column's labels as scalars that keep their precision. None may be null."""
+    native = series.to_native()
+    if series.implementation.is_pandas() and hasattr(native, "cat"):
+        series = nw.from_native(native.astype(native.cat.categories.dtype), series_only=True)
+    elif series.implementation.is_pyarrow() and series.dtype == nw.Categorical:
+        series = nw.from_native(native.cast(native.type.value_type), series_only=True)
+    dtype = series.dtype
+    if dtype == nw.Float32:
+        return list(np.asarray(series.to_numpy(), np.float32))
+    if getattr(dtype, "time_unit", None) == "ns" and not series.implementation.is_pandas():
+        ticks = series.cast(nw.Int64).to_numpy()
+        if (ticks % 1000).any():
+            if getattr(dtype, "time_zone", None) is not None:
+                return list(map(Instant, ticks.tolist()))
+            return list(ticks.astype("M8[ns]" if dtype == nw.Datetime else "m8[ns]"))
+    return series.to_list()
+
+
+def look_up(known: Frame, frame: Frame, *key_sets: list[str]) -> list[np.ndarray]:
+    """For each list of columns, a row of ``known`` with each row's labels there, or −1."""
+    columns = {}
+    for name in dict.fromkeys(itertools.chain(*key_sets)):
+        fitted, labels = distinct_labels(known.get_column(name))
+        new = translate(name, *distinct_labels(frame.get_column(name)), labels)
+        columns[name] = Codes(np.concatenate([fitted, new]) + 1, len(labels) + 1)
+
+    def rows(names: list[str]) -> np.ndarray:
+        if not names:
+            return np.zeros(len(frame), np.intp)
+        codes, size = cross([columns[name] for name in names], frame.implementation)
+        table = np.full(size, -1)
+        table[codes[: len(known)]] = np.arange(len(known))
+        return table[codes[len(known) :]]
+
+    return list(map(rows, key_sets))

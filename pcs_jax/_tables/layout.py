@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from pcs_jax._tables.frames import Frame, take_rows
-from pcs_jax._tables.labels import Codes, cross, densify, distinct_labels, encode, translate
+from pcs_jax._tables.labels import Codes, cross, densify, encode, look_up
 from pcs_jax._text.display import counted
 
 
@@ -64,9 +64,8 @@ class RowFilter:
 
     def describe(self) -> str:
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
-        return f"{counted(sum(self.left_out.values()), 'row')} left out" + f" ({reasons})" * bool(
-            reasons
-        )
+        total = f"{counted(sum(self.left_out.values()), 'row')} left out"
+        return f"{total} ({reasons})" if reasons else total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,22 +87,8 @@ class Layout:
 
     def locate(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
         """The cell and the problem of each row of ``frame``, or −1 where it was never seen."""
-        columns = []
-        for name in self.by + self.groups:
-            fitted, known = distinct_labels(self.keys.get_column(name))
-            new = translate(name, *distinct_labels(frame.get_column(name)), known)
-            columns.append(Codes(np.concatenate([fitted, new]) + 1, len(known) + 1))
-
-        def look_up(columns: list[Codes], answers: np.ndarray) -> np.ndarray:
-            codes, size = cross(columns, frame.implementation)
-            table = np.full(size, -1)
-            table[codes[: len(answers)]] = answers
-            return table[codes[len(answers) :]]
-
-        cell = look_up(columns, np.arange(len(self.keys)))
-        if not self.by:
-            return cell, np.zeros(len(frame), int)
-        return cell, look_up(columns[: len(self.by)], self.problems.index)
+        cell, peer = look_up(self.keys, frame, self.by + self.groups, self.by)
+        return cell, np.append(self.problems.index, -1)[peer]
 
 
 def lay_out(
