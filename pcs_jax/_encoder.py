@@ -24,7 +24,6 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
 
-
 # Each row's place, or −1 if its label is missing, in a list of the labels.
 _Column = tuple[np.ndarray, list[Any]]
 

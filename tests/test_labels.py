@@ -88,7 +88,7 @@ def test_the_same_label_matches_across_types_and_libraries(fitted, new):
 def test_labels_that_cannot_be_told_or_matched_are_refused(fitted, new):
     encoder = pcs.ShrinkageEncoder("ols").fit(rows_of(fitted).select("g"), Y)
     for use in (raw_fit(rows_of(fitted)).predict, encoder.transform):
-        with pytest.raises(TypeError, match="'g' was fitted .* same type"):
+        with pytest.raises(TypeError, match=r"'g' was fitted .* same type"):
             use(pl.DataFrame({"g": new}))
 
 

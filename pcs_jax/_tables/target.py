@@ -7,8 +7,8 @@ import numpy as np
 
 from pcs_jax._tables.frames import Frame, is_numeric, read_numbers, refuse_rows
 from pcs_jax._tables.labels import Codes, cross, densify, distinct_labels
-from pcs_jax._tables.matching import translate
 from pcs_jax._tables.layout import Layout, Problems, RowFilter, Segments
+from pcs_jax._tables.matching import translate
 
 MAX_COLUMNS = 500
 MAX_ENTRIES = 5 * 10**7
