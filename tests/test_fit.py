@@ -32,7 +32,7 @@ def test_ragged_by_groups_match_the_array_layer(rng, make, method):
     by = rng.integers(3, size=200)
     group, y, w = rng.integers(2 + 2 * by), rng.normal(size=200), rng.uniform(1, 2, 200)
     data = make({"y": y, "by": by * 10**12, "g": [f"g{k * 5}" for k in group], "w": w})
-    result = pcs.fit(data, "y", "g", by="by", weights="w", method=method)
+    result = pcs.fit(data, "y", "g", by="by", weights="w", method=method, variance="cell")
     assert type(result.tidy()) is type(data)
     table = tidy(result)
     assert list(table) == ["by", "g", "count", "mean", "se", "estimate", "lower", "upper", "note"]

@@ -1,7 +1,9 @@
 """Solving problems of different sizes as a few padded batches, in float64."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,9 +13,10 @@ import numpy as np
 from pcs_jax._arrays.arithmetic import ratio, root, total
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
-from pcs_jax._cells.variance_rules import to_cells
-from pcs_jax._engine.solution import solve
+from pcs_jax._cells.variance_rules import to_cells, variances_follow_means
+from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, check_method, for_each_problem
+from pcs_jax._inference.bounded import Sampling
 from pcs_jax._inference.intervals import bounds
 from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._tables.covariance import Correlated
@@ -35,15 +38,26 @@ class Summary(NamedTuple):
     dof: Any
 
 
+class Counts(NamedTuple):
+    """Events [C] out of trials, or else per unit of exposure."""
+
+    events: Any
+    trials: Any = None
+    exposure: Any = None
+
+
 class CellResults(NamedTuple):
     """What is found for each cell [C]."""
 
-    se: Any
-    dof: Any
+    se: Any  # what the method weighs the mean by
+    raw_se: Any  # what contrasts use: the cell's own where the rule pooled unequal variances
+    dof: Any  # of raw_se
     estimate: Any
     lower: Any
     upper: Any
     fitted: Any  # the target's fit
+    unseen: Any  # what a new cell with this one's target and no known level would get
+    effects: Any = None  # [C, K], for a method with levels
 
 
 class ProblemResults(NamedTuple):
@@ -53,25 +67,31 @@ class ProblemResults(NamedTuple):
     moved: Any  # the share of the way from the means to the target
     residual_dof: Any
     tau2: Any
+    variances_follow_means: Any
+    factor_variances: Any = None  # [P, K], for a method with levels
 
 
 def solve_ragged(
-    statistics: Moments | Summary,
+    statistics: Moments | Summary | Counts,
     problems: Problems,
     method: Method,
     *,
     rule: str = "cell",
     target: Target | None = None,
     correlated: Correlated | None = None,
+    levels: np.ndarray | None = None,
+    sampling: Sampling | None = None,
     level: float | None = None,
 ) -> tuple[CellResults, ProblemResults]:
-    """Run the method on every problem; ``level`` None leaves the intervals out."""
-    if np.ptp(problems.sizes):
+    """Run the method on every problem, with the cells' ``levels`` [C, K] if it takes them.
+
+    ``level`` None leaves the intervals out.
+    """
+    if np.ptp(problems.sizes) and levels is None:
         _refuse_parameters_by_cell(method)
-    per_cell = CellResults(*np.full((len(CellResults._fields), len(problems.index)), np.nan))
-    per_problem = ProblemResults(*np.full((len(ProblemResults._fields), problems.size), np.nan))
+    results, cell_order, problem_order = [], [], []
     for members, width in _batches(problems.sizes, squared=correlated is not None):
-        if any(check_method(method, width).values()):
+        if levels is None and any(check_method(method, width).values()):
             raise ValueError(f"a table takes one {method_name(method)}, not a batch of parameters")
         present = np.arange(width) < problems.sizes[members, None]
         cells = problems.starts[members, None] + np.arange(width) * present
@@ -81,15 +101,31 @@ def solve_ragged(
             place = correlated.blocks.place(cells[:, :, None], cells[:, None])
             covariance = correlated.entries[place] * (present[:, :, None] & present[:, None])
         with jax.enable_x64(True):
-            padded, design = jax.tree.map(pad, (statistics, target and target.design))
-            small = present.size * method._work(width) <= _SMALL_WORK and covariance is None
+            ready = method
+            if levels is not None:
+                ready = method.with_levels(np.where(present[..., None], levels[cells], -1))
+            inputs = jax.tree.map(pad, (statistics, None if target is None else target.design))
+            small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
             run = _solve_soon if small else _solve_fast
-            found = jax.device_get(run(padded, design, covariance, method, rule, level))
-        for whole, part in zip(per_cell, found[0], strict=True):
-            whole[cells[present]] = part[present]
-        for whole, part in zip(per_problem, found[1], strict=True):
-            whole[members] = part
-    return per_cell, per_problem._replace(status=per_problem.status.astype(int))
+            found = run(*inputs, covariance, jax.tree.map(pad, sampling), ready, rule, level)
+            per_cell, per_problem = jax.device_get(found)
+        results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
+        cell_order.append(cells[present])
+        problem_order.append(members)
+    per_cell, per_problem = zip(*results, strict=True)
+    return _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
+
+
+def _assemble(parts: Sequence[Any], places: list[np.ndarray]) -> Any:
+    """One tree of whole arrays, from each batch's tree and the places of its entries."""
+
+    def join(*leaves: np.ndarray) -> np.ndarray:
+        whole = np.empty((sum(map(len, places)), *leaves[0].shape[1:]), leaves[0].dtype)
+        for place, leaf in zip(places, leaves, strict=True):
+            whole[place] = leaf
+        return whole
+
+    return jax.tree.map(join, *parts)
 
 
 def _refuse_parameters_by_cell(method: Method) -> None:
@@ -117,40 +153,88 @@ def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int
         order = order[taken:]
 
 
+class _Sampled(Cells):
+    """Cells that take their ``Sampling`` with them to each problem of a batch."""
+
+    sampling: Sampling | None
+
+    def __init__(self, cells: Cells, sampling: Sampling | None) -> None:
+        for field in dataclasses.fields(cells):
+            setattr(self, field.name, getattr(cells, field.name))
+        self.sampling = sampling
+
+
 def _solve(
-    statistics: Moments | Summary,
+    statistics: Moments | Summary | Counts,
     target: Any,
     covariance: Any,
+    sampling: Sampling | None,
     method: Method,
     rule: str,
     level: float | None,
 ) -> tuple[CellResults, ProblemResults]:
+    follow = jnp.zeros(len(statistics[0]), bool)
     if isinstance(statistics, Moments):
         cells = to_cells(statistics, rule)
+        if "auto" in (rule, method.default_variance):
+            follow = variances_follow_means(statistics)
+        if rule == "auto" and sampling is not None:
+            # Moderated variances suit the raw means too. Pooled ones only suit the weights.
+            sampling = sampling._replace(variance=jnp.where(follow[:, None], sampling.variance, 0))
+    elif isinstance(statistics, Counts):
+        cells = Cells.from_counts(**statistics._asdict())
     else:
         cells = Cells(*statistics[:3], dof=statistics.dof)
     if covariance is not None:
         cells = replace(cells, covariance=covariance)
 
     def report(one: Task) -> tuple[CellResults, ProblemResults]:
-        solution = solve(one)
-        problem, result = solution.problem, solution.shrinkage()
-        lower, upper = (result.estimate,) * 2 if level is None else bounds(solution, level)
-        fitted = (solution.smoother.fill or problem.project)(problem.mean)
-        fitted = jnp.where(jnp.isnan(fitted), problem.project(problem.mean), fitted)
-        gap = jnp.where(problem.variance > 0, problem.mean - fitted, 0) * root(problem.precision)
-        step = jnp.where(problem.observed, problem.mean - result.estimate, 0) * root(
-            problem.precision
-        )
-        moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
-        se = jnp.where(problem.observed, root(problem.variance), jnp.nan)
-        tau2 = jnp.full_like(moved, jnp.nan) if result.tau2 is None else result.tau2
-        return (
-            CellResults(se, one.cells.dof, result.estimate, lower, upper, solution.answer(fitted)),
-            ProblemResults(result.status, moved, problem.residual_dof, tau2),
-        )
+        return _report(solve(one), cast(_Sampled, one.cells).sampling, level)
 
-    return for_each_problem(report, Task(cells, method, target))
+    per_cell, per_problem = for_each_problem(
+        report, Task(_Sampled(cells, sampling), method, target)
+    )
+    return per_cell, per_problem._replace(variances_follow_means=follow)
+
+
+def _report(
+    solution: Solution, sampling: Sampling | None, level: float | None
+) -> tuple[CellResults, ProblemResults]:
+    """The results for one problem."""
+    problem, smoother, result = solution.problem, solution.smoother, solution.shrinkage()
+    estimate = result.estimate
+    lower, upper = (estimate, estimate) if level is None else bounds(solution, level, sampling)
+    fitted = (smoother.fill or problem.project)(problem.mean)
+    fitted = jnp.where(jnp.isnan(fitted), problem.project(problem.mean), fitted)
+    scale = root(problem.precision)
+    gap = jnp.where(problem.variance > 0, problem.mean - fitted, 0) * scale
+    step = jnp.where(problem.observed, problem.mean - estimate, 0) * scale
+    moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
+    se = raw_se = jnp.where(problem.observed, root(problem.variance), jnp.nan)
+    dof = solution.task.cells.dof
+    if sampling is not None:
+        estimate = jnp.clip(estimate, sampling.low, sampling.high)
+        own = sampling.variance > 0
+        raw_se, dof = jnp.where(own, root(sampling.variance), se), jnp.where(own, sampling.dof, dof)
+    per_cell = CellResults(
+        se=se,
+        raw_se=raw_se,
+        dof=dof,
+        estimate=estimate,
+        lower=lower,
+        upper=upper,
+        fitted=solution.answer(fitted),
+        unseen=solution.answer(fitted if smoother.unseen is None else smoother.unseen),
+        effects=jax.tree.map(solution.answer, smoother.effects),
+    )
+    return per_cell, ProblemResults(
+        status=result.status,
+        moved=moved,
+        residual_dof=problem.residual_dof,
+        tau2=jnp.full_like(moved, jnp.nan) if result.tau2 is None else result.tau2,
+        variances_follow_means=None,
+        factor_variances=jax.tree.map(solution.answer, smoother.factor_variances),
+    )
 
 
 _solve_fast = eqx.filter_jit(_solve)

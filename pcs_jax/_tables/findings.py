@@ -7,14 +7,9 @@ import numpy as np
 from pcs_jax._arrays.status import Status
 from pcs_jax._protocol.method import Method
 from pcs_jax._tables.batches import CellResults, ProblemResults
-from pcs_jax._tables.covariance import Correlated
+from pcs_jax._tables.covariance import Correlated, singular_causes
 from pcs_jax._tables.layout import Layout, RowFilter
 from pcs_jax._tables.target import Target
-
-_SINGULAR = (
-    "the covariance of the means is singular, as it is unless there are more clusters than cells; "
-    "use fewer cells, finer clusters, or the method ols"
-)
 
 
 class Notes:
@@ -40,13 +35,14 @@ class Notes:
         return {text: int(n) for text, n in zip(self.texts, counts, strict=True) if text and n}
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Findings:
     """The inputs and results of a fit over C cells in P problems."""
 
     outcome: str
     layout: Layout
     rows: RowFilter
+    rows_used: int
     method: Method
     variance_source: str
     level: float
@@ -57,26 +53,34 @@ class Findings:
     problems: ProblemResults
     notes: Notes  # [C]
     target: Target | None
+    limits: tuple[np.ndarray, np.ndarray]  # [P], the range of a mean; infinite if it has none
+    scored: np.ndarray  # [P], whether the raw means have score intervals
+    levels: dict[str, np.ndarray] | None = None  # each factor's codes [C]
     correlated: Correlated | None = None
     covariates: list[str] = dataclasses.field(default_factory=list)
-    clustered: bool = False
+    cautions: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # [P] each
     trouble: Notes = dataclasses.field(init=False)  # [P]
 
     def __post_init__(self) -> None:
         problems, status = self.layout.problems, self.problems.status
         self.trouble = Notes(problems.size)
         for code in map(Status, np.unique(status[status != 0])):
-            message = _SINGULAR if code == Status.SINGULAR_COVARIANCE else code.message
-            self.trouble.set(status == code, message)
+            self.trouble.set(status == code, code.message)
+        singular = status == Status.SINGULAR_COVARIANCE
+        if singular.any() and self.correlated is not None:
+            for message, where in singular_causes(self.correlated, self.layout).items():
+                self.trouble.set(singular & where, message)
         unsolved = status > Status.NOT_CONVERGED
         for message, where in (self.correlated.failures if self.correlated else {}).items():
             self.trouble.set(where, message)
-            self.cells.se[problems.to_rows(where)] = np.nan
+            for column in (self.cells.se, self.cells.raw_se):
+                column[problems.to_rows(where)] = np.nan
             unsolved |= where
         if unsolved.all():
             scope = "any by group" if problems.size > 1 else repr(self.outcome)
             raise ValueError(f"cannot shrink {scope}: {self.trouble.texts[self.trouble.codes[0]]}")
-        for column in (self.cells.estimate, self.cells.lower, self.cells.upper, self.cells.fitted):
+        cells = self.cells
+        for column in (cells.estimate, cells.lower, cells.upper, cells.fitted, cells.unseen):
             column[problems.to_rows(unsolved)] = np.nan
         self.notes.inherit(self.trouble, problems.index)
 

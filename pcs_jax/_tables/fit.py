@@ -5,15 +5,10 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._arrays.checks import confidence_level
-from pcs_jax._cells.moments import row_moments
-from pcs_jax._cells.variance_rules import VARIANCE_RULES
 from pcs_jax._engine.task import check_options
-from pcs_jax._methods.ols import OLS
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method
-from pcs_jax._tables.batches import Summary, solve_ragged
-from pcs_jax._tables.covariance import correlated_means
-from pcs_jax._tables.findings import Findings, Notes
+from pcs_jax._tables.estimation import Options, estimate
 from pcs_jax._tables.frames import (
     Frame,
     as_frame,
@@ -26,8 +21,8 @@ from pcs_jax._tables.frames import (
 from pcs_jax._tables.labels import encode
 from pcs_jax._tables.layout import RowFilter, lay_out
 from pcs_jax._tables.result import Fit
+from pcs_jax._tables.statistics import cell_statistics
 from pcs_jax._tables.target import read_target
-from pcs_jax._text.choices import one_of
 
 
 def fit(
@@ -43,6 +38,7 @@ def fit(
     covariates: str | list[str] | None = None,
     target: str | list[str] | None = None,
     level: float = 0.95,
+    cluster_type: str = "CR2",
 ) -> Fit:
     """Shrink the mean of ``y`` in each cell of a pandas, Polars or Arrow table, in float64.
 
@@ -71,9 +67,16 @@ def fit(
     covariates = column_names(frame, "covariates", covariates)
     target = column_names(frame, "target", target)
     require_distinct(y=[y], groups=groups, by=by, covariates=covariates)
-    dependent = cluster is not None or bool(covariates)
-    check_options(method, target=bool(target), covariance=dependent)
-    rule = _variance_rule(variance, method, cluster is not None, bool(covariates))
+    check_options(method, target=bool(target))
+    options = Options(
+        outcome=y,
+        method=method,
+        level=level,
+        variance=variance,
+        cluster=cluster,
+        cluster_type=cluster_type,
+        covariates=covariates,
+    )
 
     rows = RowFilter(len(frame))
     numbers = _read_usable(frame, [y, *covariates], weights, rows)
@@ -81,63 +84,17 @@ def fit(
     if clusters is not None:
         rows.drop(clusters.values < 0, f"with no {cluster}")
     layout, cells, example = lay_out(frame, by, groups, rows)
-    problems = layout.problems
     design = read_target(frame, target, layout, cells, example, rows)
-    options: dict[str, Any] = {"target": design, "level": level}
-
-    outcome = rows.apply(numbers[y])
-    weight = None if weights is None else rows.apply(numbers[weights])
-    correlated = None
-    if dependent:
-        regressors = np.reshape(
-            [rows.apply(numbers[name]) for name in covariates], (-1, len(outcome))
-        ).T
-        correlated = correlated_means(
-            outcome,
-            np.ones_like(outcome) if weight is None else weight,
-            regressors,
-            clusters and rows.codes(clusters),
-            cells,
-            problems,
-            pooled=rule == "pooled",
-        )
-        count, mean, thin = cells.count().astype(float), correlated.mean, correlated.thin
-        problem_dof = correlated.problem_dof
-        # The raw means need no inverse, so they can live with a singular covariance.
-        options["correlated"] = None if isinstance(method, OLS) else correlated
-        summary = Summary(mean, correlated.variance * count, count, correlated.dof)
-        results = solve_ragged(summary, problems, method, **options)
-    else:
-        moments = row_moments(outcome, weight, cells)
-        count, mean, thin = moments.count, moments.mean, moments.spread == 0
-        problem_dof = problems.sum(count - 1)
-        results = solve_ragged(moments, problems, method, rule=rule, **options)
-
-    notes = Notes(cells.size)
-    notes.set(thin & (count == 1), "one row: pooled variance")
-    notes.set(thin & (count > 1), "equal rows: pooled variance")
-    notes.set(results[0].se == 0, "no spread in any cell: not shrunk")
-    source = f"{rule} variances" if cluster is None else f"clustered by {cluster}"
-    source += f", adjusted for {', '.join(map(str, covariates))}" * bool(covariates)
-    return Fit(
-        Findings(
-            y,
-            layout,
-            rows,
-            method,
-            source,
-            level,
-            count.astype(np.int64),
-            mean,
-            problem_dof,
-            *results,
-            notes,
-            design,
-            correlated=correlated,
-            covariates=covariates,
-            clustered=cluster is not None,
-        )
+    statistics = cell_statistics(
+        rows.apply(numbers[y]),
+        cells,
+        weight=None if weights is None else rows.apply(numbers[weights]),
+        cluster=None if clusters is None else rows.codes(clusters),
+        covariates=np.transpose([rows.apply(numbers[x]) for x in covariates])
+        if covariates
+        else None,
     )
+    return Fit(estimate(statistics, layout, options, rows=rows, target=design))
 
 
 def _read_usable(
@@ -154,19 +111,3 @@ def _read_usable(
     for name, values in flawed.items():
         rows.drop(np.isnan(values), f"with no {name}")
     return numbers
-
-
-def _variance_rule(variance: str, method: Method, clustered: bool, adjusted: bool) -> str:
-    one_of("variance", variance, ("auto", *VARIANCE_RULES))
-    if clustered and variance not in ("auto", "cell"):
-        raise ValueError(
-            f"variance {variance!r} cannot be used with cluster, which estimates its own"
-        )
-    if adjusted and variance == "moderated":
-        raise ValueError(
-            "variance 'moderated' cannot be used with covariates; use 'cell' or 'pooled'"
-        )
-    if variance != "auto":
-        return variance
-    usable = not clustered and not (adjusted and method.default_variance == "moderated")
-    return method.default_variance if usable else "cell"

@@ -8,10 +8,13 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._arrays.status import Status
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
-from pcs_jax._protocol.method import Method
+from pcs_jax._protocol.method import Method, method_name
+from pcs_jax._tables import cautions
 from pcs_jax._tables.batches import Summary, solve_ragged
+from pcs_jax._tables.estimation import estimate
 from pcs_jax._tables.findings import Findings, Notes
 from pcs_jax._tables.frames import (
+    Frame,
     as_frame,
     column_name,
     column_names,
@@ -19,9 +22,12 @@ from pcs_jax._tables.frames import (
     refuse_rows,
     require_distinct,
 )
-from pcs_jax._tables.layout import RowFilter, lay_out
+from pcs_jax._tables.labels import encode
+from pcs_jax._tables.layout import Layout, Problems, RowFilter, lay_out
+from pcs_jax._tables.options import Options
 from pcs_jax._tables.result import Fit
-from pcs_jax._tables.target import read_target
+from pcs_jax._tables.statistics import CellStatistics, quotient
+from pcs_jax._tables.target import Target, read_target
 
 
 def fit_summary(
@@ -36,6 +42,8 @@ def fit_summary(
     method: str | Method = "pcs",
     target: str | list[str] | None = None,
     level: float = 0.95,
+    variance: str = "auto",
+    levels: str | list[str] | None = None,
 ) -> Fit:
     """Shrink means that are already computed, from a table with one row for each cell.
 
@@ -45,8 +53,10 @@ def fit_summary(
         groups: the columns that label the cells.
         se: the column of standard errors. Zero is known exactly, and infinity is no information.
         var: in place of ``se``, the column of variances within cells (ddof 1); it needs ``count``.
-            A cell of one row with no variance takes the pooled one.
+            The result is then what ``fit`` gives on the rows, so a cell of one row or with a
+            variance of zero takes the pooled one.
         count: the column of rows in each cell. Intervals then use t quantiles, not normal ones.
+        variance: with ``var``, a variance rule as in ``fit``.
 
     The other arguments and the result are those of ``fit``.
     """
@@ -62,6 +72,8 @@ def fit_summary(
     target = column_names(frame, "target", target)
     require_distinct(mean=[mean], groups=groups, by=by)
     check_options(method, target=bool(target))
+    options = Options(outcome=mean, method=method, level=level, variance=variance)
+    factors = _factor_names(frame, levels, groups, method)
 
     means, spreads = read_numbers(frame, mean), read_numbers(frame, spread)
     counts = np.ones(len(frame)) if count is None else read_numbers(frame, count)
@@ -81,48 +93,139 @@ def fit_summary(
         )
     design = read_target(frame, target, layout, cells, example, rows)
 
-    problems = layout.problems
-    means, spreads, counts, empty, thin = (
-        x[example] for x in (means, spreads, counts, empty, thin)
+    codes = _read_factors(frame, factors, example)
+
+    empty, thin = empty[example], thin[example]
+    means, used = np.where(empty, 0, means[example]), np.where(empty, 0, counts[example])
+    within = np.where(empty | thin, 0, spreads[example])
+    if var is None:
+        within = within**2 * used
+    # A variance beside a single row did not come from that row, so it is taken as it is.
+    if var is not None and not ((used <= 1) & (within > 0)).any():
+        statistics = _as_rows(means, within, used, layout.problems)
+        found = estimate(statistics, layout, options, rows=rows, target=design, levels=codes)
+    else:
+        given = Summary(means, within, used, np.where(used > 1, used - 1, np.inf))
+        if var is not None:
+            thin = ~empty & (within == 0)
+        found = _from_given(given, thin, layout, options, rows=rows, target=design, levels=codes)
+        found.variance_source = "given standard errors" if var is None else "given variances"
+    found.notes.set(empty & np.isfinite(found.cells.estimate), "no information: the target's fit")
+    found.rows_used, counts = len(example), counts[example]
+    if count is None:
+        found.count = np.full(len(example), np.nan)
+    else:
+        found.count = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
+    return Fit(found)
+
+
+def _factor_names(frame: Frame, levels: Any, groups: list[str], method: Method) -> list[str]:
+    names = column_names(frame, "levels", levels)
+    if names and not method.accepts_levels:
+        raise ValueError(f"method {method_name(method)} cannot use levels; use multilevel")
+    if method.accepts_levels and not names and getattr(method, "levels", None) is None:
+        return groups
+    return names
+
+
+def _read_factors(
+    frame: Frame, names: list[str], example: np.ndarray
+) -> dict[str, np.ndarray] | None:
+    return {name: encode(frame.get_column(name)).values[example] for name in names} or None
+
+
+def _as_rows(
+    mean: np.ndarray, variance: np.ndarray, count: np.ndarray, problems: Problems
+) -> CellStatistics:
+    """The sums of rows with these means and variances, as far as they can be known.
+
+    The rows are taken for 0/1 if every variance is the one that its mean then implies. They are
+    taken for counts if the sums allow it and some cell is all zeros.
+    """
+    square = quotient(variance * np.maximum(count - 1, 0), count)
+    events, squares = count * mean, count * (square + mean**2)
+
+    def in_every_cell(holds: np.ndarray) -> np.ndarray:
+        return problems.to_rows(problems.sum(~holds) == 0)
+
+    def is_whole(x: np.ndarray) -> np.ndarray:
+        return np.abs(x - np.rint(x)) <= 1e-9 * (1 + np.abs(x))
+
+    # Published tables round their figures.
+    binary = in_every_cell(np.abs(square - mean * (1 - mean)) <= 0.01 * square)
+    zeros = problems.to_rows(problems.sum((squares == 0) & (count > 1)) > 0)
+    possible = is_whole(events) & is_whole(squares) & (mean >= 0) & (squares <= events**2 + 1e-6)
+    whole = binary | (zeros & in_every_cell(possible))
+    reach = np.sqrt(square * count)
+    return CellStatistics(
+        count=count,
+        mean=mean,
+        square=square,
+        cube=np.zeros_like(mean),
+        low=np.where(whole & (square > 0), 0, mean - reach),
+        high=np.where(binary & (square > 0), 1, mean + np.where(whole, 2, 1) * reach),
+        whole=whole,
     )
-    used = np.where(empty, 0, counts)
-    variance = np.where(empty | thin, 0, spreads) ** (2 if var is None else 1) * (
-        used if var is None else 1
-    )
-    own_dof = np.maximum(used - 1, 0)
+
+
+def _from_given(
+    given: Summary,
+    thin: np.ndarray,
+    layout: Layout,
+    options: Options,
+    *,
+    rows: RowFilter,
+    target: Target | None,
+    levels: dict[str, np.ndarray] | None,
+) -> Findings:
+    """The findings for variances that are taken as they are, but in ``thin`` cells."""
+    if options.variance not in ("auto", "cell"):
+        raise ValueError(
+            f"variance {options.variance!r} needs var, and count above 1 wherever var is not 0"
+        )
+    problems, seen = layout.problems, given.count > 0
+    own_dof = np.maximum(given.count - 1, 0)
     pooled_dof = problems.sum(own_dof)
-    with np.errstate(invalid="ignore"):
-        pooled = problems.sum(own_dof * variance) / pooled_dof
-    dof = np.where(thin, problems.to_rows(pooled_dof), np.where(own_dof > 0, own_dof, np.inf))
-    summary = Summary(means, np.where(thin, problems.to_rows(pooled), variance), used, dof)
-    per_cell, per_problem = solve_ragged(summary, problems, method, target=design, level=level)
+    pooled = quotient(problems.sum(own_dof * given.variance), pooled_dof, np.nan)
+    summary = given._replace(
+        variance=np.where(thin, problems.to_rows(pooled), given.variance),
+        dof=np.where(thin, problems.to_rows(pooled_dof), given.dof),
+    )
+    per_cell, per_problem = solve_ragged(
+        summary,
+        problems,
+        options.method,
+        target=target,
+        levels=np.column_stack(list(levels.values())) if levels else None,
+        level=options.level,
+    )
     per_problem.status[(pooled_dof == 0) & (problems.sum(thin) > 0)] = Status.NO_VARIANCE
 
-    notes = Notes(cells.size)
+    notes = Notes(len(thin))
     notes.set(per_cell.se == 0, "known exactly")
-    notes.set(thin, "one row: pooled variance")
-    notes.set(empty, "no information: the target's fit")
-    if count is None:
-        counts = np.full(cells.size, np.nan)
-    elif (counts % 1 == 0).all():
-        counts = counts.astype(np.int64)
-    source = "given standard errors" if var is None else "given variances"
-    problem_dof = problems.sum(np.where(thin | empty, 0, dof))
-    means = np.where(empty, np.nan, means)
-    return Fit(
-        Findings(
-            mean,
-            layout,
-            rows,
-            method,
-            source,
-            level,
-            counts,
-            means,
-            problem_dof,
-            per_cell,
-            per_problem,
-            notes,
-            design,
-        )
+    notes.set(thin & (given.count <= 1), "one row: pooled variance")
+    notes.set(thin & (given.count > 1), "equal rows: pooled variance")
+    unlimited = np.full(problems.size, np.inf)
+    found = Findings(
+        outcome=options.outcome,
+        layout=layout,
+        rows=rows,
+        rows_used=len(thin),
+        method=options.method,
+        variance_source="given variances",
+        level=options.level or np.nan,
+        count=given.count,
+        mean=np.where(seen, given.mean, np.nan),
+        problem_dof=problems.sum(np.where(thin | ~seen, 0, given.dof)),
+        cells=per_cell,
+        problems=per_problem,
+        notes=notes,
+        target=target,
+        levels=levels,
+        limits=(-unlimited, unlimited),
+        scored=np.zeros(problems.size, bool),
     )
+    precision = quotient(1, per_cell.se**2)
+    advice = "give var and count if they are means of rows, or put the cause in a target"
+    found.cautions = cautions.means_follow(found, precision, "their standard errors", advice)
+    return found

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pcs_jax._inference.intervals import coverage_of
 from pcs_jax._methods.pcs import PCS
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables.findings import Findings
@@ -23,20 +22,11 @@ def remarks(found: Findings) -> list[str]:
     lines = [
         f"{method_name(found.method)} on {found.outcome}: "
         f"{counted(len(found.mean), 'cell')}{scope}, {found.variance_source}.",
-        f"{counted(int(found.rows.kept.sum()), 'row')} used, {found.rows.describe()}.",
+        f"{counted(found.rows_used, 'row')} used, {found.rows.describe()}.",
+        *_shrinkage(found),
+        f"lower and upper are {100 * found.level:g}% {_promise(found)}.",
+        *_cautions(found),
     ]
-    moved = found.problems.moved[np.isfinite(found.problems.moved)]
-    if len(moved):
-        toward = "the target" if found.target else "their common mean"
-        average = " on average" if len(moved) > 1 else ""
-        lines.append(f"The means moved {moved.mean():z.1%} of the way to {toward}{average}.")
-    if problems.size == 1 and np.isfinite(tau2 := found.problems.tau2[0]):
-        lines.append(f"The variance of the true means about it is estimated at {tau2:.6g}.")
-    if coverage_of(found.method) == "average":
-        promise = "robust empirical Bayes intervals, which cover on average over the cells"
-    else:
-        promise = "OLS intervals, which cover each cell and are centred on the raw mean"
-    lines.append(f"lower and upper are {100 * found.level:g}% {promise}.")
     for message, times in found.trouble.tally().items():
         lines.append(
             f"In {counted(times, 'by group')}, {message}." if layout.by else f"Warning: {message}."
@@ -48,6 +38,63 @@ def remarks(found: Findings) -> list[str]:
         if free != name:
             lines.append(f"Your column {name!r} is shown as {free!r}, since a result has its name.")
     return [printable(line) for line in lines]
+
+
+def _shrinkage(found: Findings) -> list[str]:
+    """How far the means moved, and the variances that moved them."""
+    results, lines = found.problems, []
+    factors = results.factor_variances
+    moved = results.moved[np.isfinite(results.moved)]
+    if len(moved):
+        toward = "the target" if found.target else "their common mean"
+        if factors is not None:
+            toward = "the fit of their levels"
+        elif (np.abs(found.cells.unseen - found.cells.fitted) > 0).any():
+            toward = "the target"
+        average = " on average" if len(moved) > 1 else ""
+        lines.append(f"The means moved {moved.mean():z.1%} of the way to {toward}{average}.")
+    if factors is not None:
+        names = list(found.levels or (f"factor {k + 1}" for k in range(factors.shape[1])))
+        variances = np.column_stack([factors, results.tau2])
+        variances = np.median(variances[np.isfinite(results.tau2)], 0)
+        listed = ", ".join(
+            f"{name} {variance:.4g} (sd {variance**0.5:.3g})"
+            for name, variance in zip([*names, "cell"], variances, strict=True)
+        )
+        scope = ", as medians over the by groups" if len(factors) > 1 else ""
+        lines.append(f"The variances of the effects{scope}: {listed}.")
+    elif len(results.tau2) == 1 and np.isfinite(tau2 := results.tau2[0]):
+        lines.append(f"The variance of the true means about it is estimated at {tau2:.6g}.")
+    return lines
+
+
+def _promise(found: Findings) -> str:
+    method = found.method
+    if method.interval == "own":
+        return method.interval_promise or "intervals that cover on average over the cells"
+    if method.interval == "robust":
+        return "robust empirical Bayes intervals, which cover on average over the cells"
+    if found.scored.all():
+        kind = "shares" if (found.limits[1] == 1).all() else "counts"
+        return f"score intervals for {kind}, which cover each cell and contain the raw mean"
+    if found.scored.any():
+        return "OLS intervals, or score intervals for shares and counts, which cover each cell"
+    return "OLS intervals, which cover each cell and are centred on the raw mean"
+
+
+def _cautions(found: Findings) -> list[str]:
+    layout, lines = found.layout, []
+    for message, where in found.cautions.items():
+        where = where & (found.trouble.codes == 0)
+        if not where.any():
+            continue
+        scope = ""
+        if (keys := layout.problem_keys()) is not None:
+            first = zip(layout.by, keys.row(int(where.argmax())), strict=True)
+            labels = ", ".join(f"{name} = {label!r}" for name, label in first)
+            scope = f" for {counted(int(where.sum()), 'by group')} (the first has {labels})"
+        lines.append(f"Caution{scope}: {message}.")
+    return lines
 
 
 def _advice_on_pcs(found: Findings, strength: float) -> list[str]:
@@ -68,7 +115,8 @@ def _advice_on_pcs(found: Findings, strength: float) -> list[str]:
         better = "james_stein" if found.correlated else "eb"
         lines.append(
             f"With this many cells{where(many)}, PCS can gain little, at most about "
-            f"{2 * strength / (dof[many].min() + 1):.1%} of the risk; use the method {better}."
+            f"{2 * strength / (dof[many].min() + 1):.1%} of the risk; use the method {better}, "
+            "or see which suits these data with pcs.compare."
         )
     return lines
 
