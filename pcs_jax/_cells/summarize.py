@@ -9,8 +9,9 @@ from jax import Array
 
 from pcs_jax._arrays.batching import keep_sharding
 from pcs_jax._arrays.checks import common_shape, float_array, real_array, whole_number
+from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._arrays.status import Status, first_failure, flag
-from pcs_jax._cells.cells import Cells, require_cells
+from pcs_jax._cells.cells import Cells, replace, require_cells
 from pcs_jax._cells.moments import Moments, combine
 from pcs_jax._cells.rows import summarize_rows
 from pcs_jax._cells.variance_rules import VARIANCE_RULES, to_cells
@@ -90,6 +91,13 @@ def merge(*chunks: Cells, variance: str | None = None) -> Cells:
         sizes = [chunk.mean.shape[-1] for chunk in chunks]
         raise ValueError(f"chunks must have the same number of cells, got {sizes}")
     common_shape(**{f"chunk {i}": chunk.mean.shape for i, chunk in enumerate(chunks)})
+    if any(chunk.counted for chunk in chunks):
+        if len({chunk.counted for chunk in chunks}) > 1 or variance is not None:
+            raise ValueError(
+                "counts merge only with counts of the same kind, trials or exposure, and take "
+                "no variance rule"
+            )
+        return _add_counts(chunks)
     if variance is None:
         rules = {chunk._rows.rule for chunk in chunks if chunk._rows is not None} or {"cell"}
         if len(rules) > 1:
@@ -98,7 +106,17 @@ def merge(*chunks: Cells, variance: str | None = None) -> Cells:
     return _merge(chunks, one_of("variance", variance, VARIANCE_RULES))
 
 
+@jax.jit
+@usual_promotion()
+def _add_counts(chunks: tuple[Cells, ...]) -> Cells:
+    events = sum(jnp.where(chunk.count == 0, 0, chunk.mean) * chunk.count for chunk in chunks)
+    sizes = {str(chunks[0].counted): sum(chunk.count for chunk in chunks)}
+    merged = Cells.from_counts(events, **sizes)
+    return replace(merged, status=first_failure(*(x.status for x in (*chunks, merged))))
+
+
 @functools.partial(jax.jit, static_argnums=1)
+@usual_promotion()
 def _merge(chunks: tuple[Cells, ...], rule: str) -> Cells:
     parts, statuses = zip(*map(_to_moments, chunks), strict=True)
     if any(part.weights is not None for part in parts):

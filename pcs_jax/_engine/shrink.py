@@ -8,7 +8,6 @@ from jax import Array
 
 from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._cells.cells import Cells
-from pcs_jax._engine.shortcut import direct_estimates, direct_weights, with_shortcut
 from pcs_jax._engine.solution import Shrinkage, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
 from pcs_jax._protocol.method import Method, method_name
@@ -54,18 +53,15 @@ def penalties(cells: Cells, method: str | Method = "pcs") -> Array:
 def _linear(task: Task) -> Task:
     if not task.method._is_linear():
         raise ValueError(
-            f"{method_name(task.method)} with a first_stage is not a weighting of the means, "
-            "so it has no weights or implied penalties; use shrink"
+            f"the estimate of {method_name(task.method)} is not a weighting of the means, as "
+            "with a first_stage or a prior, so it has no weights or implied penalties; use shrink"
         )
     return task
 
 
 @eqx.filter_jit
 def _shrink(task: Task) -> Shrinkage:
-    def general(task: Task) -> Shrinkage:
-        return for_each_problem(lambda one: solve(one).shrinkage(), task)
-
-    return with_shortcut(general, direct_estimates, task)
+    return for_each_problem(lambda one: solve(one).shrinkage(), task)
 
 
 @eqx.filter_jit
@@ -74,10 +70,7 @@ def _weights(task: Task) -> Array:
         solution = solve(one)
         return solution.answer(solution.weights())
 
-    def general(task: Task) -> Array:
-        return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
-
-    return with_shortcut(general, direct_weights, task)
+    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
 
 
 @eqx.filter_jit

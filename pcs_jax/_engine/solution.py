@@ -22,11 +22,13 @@ class Shrinkage(eqx.Module):
         estimate: [..., J], the shrunk means.
         status: [...], zero on success; see ``Status``.
         tau2: [...], τ² for ``EmpiricalBayes`` and ``SURE``, and otherwise None.
+        factor_variances: [..., K], each factor's variance for ``Multilevel``, and otherwise None.
     """
 
     estimate: Float[Array, "*batch J"]
     status: Int[Array, "*batch"]
     tau2: Float[Array, "*batch"] | None = None
+    factor_variances: Float[Array, "*batch K"] | None = None
 
 
 class Solution(NamedTuple):
@@ -67,8 +69,8 @@ class Solution(NamedTuple):
         estimate = self.estimate()
         overflow = flag(any_of(self.problem.observed & ~jnp.isfinite(estimate)), Status.NOT_FINITE)
         final = self._replace(status=first_failure(self.status, overflow))
-        tau2 = None if self.smoother.tau2 is None else final.answer(self.smoother.tau2)
-        return Shrinkage(final.answer(estimate), final.status, tau2)
+        variances = jax.tree.map(final.answer, (self.smoother.tau2, self.smoother.factor_variances))
+        return Shrinkage(final.answer(estimate), final.status, *variances)
 
     def weights(self) -> Array:
         """The matrix ω [J, J]."""
@@ -85,7 +87,8 @@ def solve(task: Task) -> Solution:
         status = first_failure(status, oracle_status, unknown)
         observed &= known
     source = task.cells if task.oracle is None else task.oracle
-    problem, target_status = pose(source, observed, task.target)
+    target = task.method.extend_target(source, observed, task.target)
+    problem, target_status = pose(source, observed, target)
     smoother = task.method.fit(problem)
     if not isinstance(smoother, Smoother):
         raise TypeError(f"{type(task.method).__name__}.fit must return a Smoother")

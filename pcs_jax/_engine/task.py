@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.batching import map_problems
 from pcs_jax._arrays.checks import common_shape, float_array
+from pcs_jax._arrays.mapping import Route, map_problems
 from pcs_jax._cells.cells import Cells, require_cells
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
@@ -81,7 +81,8 @@ def check_method(method: Method, num_cells: int) -> dict[str, tuple[int, ...]]:
         if (value := getattr(method, field)) is not None:
             shape = jnp.shape(value)
             split = len(shape) - len(core)
-            if split < 0 or shape[split:] != (num_cells,) * len(core):
+            lengths = zip(core, shape[split:], strict=False)
+            if split < 0 or any(letter == "J" and n != num_cells for letter, n in lengths):
                 raise ValueError(
                     f"{field} must have shape [..., {', '.join(core)}] with J = {num_cells}, "
                     f"got {shape}"
@@ -121,4 +122,4 @@ def for_each_problem(solve: Callable[[Task], Any], task: Task, widen: int = 1) -
     arrays, ranks, rebuild = flatten(task)
     largest = max(math.prod(x.shape[x.ndim - r :]) for x, r in zip(arrays, ranks, strict=True))
     work = max(task.method._work(task.cells.mean.shape[-1]) * widen, largest)
-    return map_problems(lambda *values: solve(rebuild(*values)), arrays, ranks, work)
+    return map_problems(lambda *values: solve(rebuild(*values)), arrays, ranks, Route(work))

@@ -22,6 +22,7 @@ class EmpiricalBayes(FayHerriot):
     """
 
     name: ClassVar[str] = "eb"
+    interval: ClassVar[str] = "robust"
     _grid_points: ClassVar[int] = 10
 
     @staticmethod

@@ -21,7 +21,7 @@ class JamesStein(Method):
     name: ClassVar[str] = "james_stein"
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
-    default_variance: ClassVar[str] = "moderated"
+    default_variance: ClassVar[str] = "auto"
 
     def fit(self, problem: Problem) -> Smoother:
         dof = problem.residual_dof

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import any_of, ratio, root, total
+from pcs_jax._arrays.linalg import inverse_cholesky
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells
-from pcs_jax._protocol.projection import Projection, column_basis
+from pcs_jax._protocol.basis import column_basis
+from pcs_jax._protocol.projection import Projection
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Problem:
         project: maps means [J] to the target's generalised least squares fit of them [J].
         deviation: [J], d_j, the mean less the target's fit; zero in an empty cell.
         wald: [], Q = d′V⁻¹d.
+        counted: ``"trials"`` or ``"exposure"`` if the cells came from ``Cells.from_counts``.
+        target: [J, p], with zero for an entry that is not finite; None for a common mean.
     """
 
     mean: Array
@@ -34,6 +38,8 @@ class Problem:
     project: Projection
     deviation: Array
     wald: Array
+    counted: str | None = None
+    target: Array | None = None
 
     @property
     def size(self) -> Array:
@@ -69,18 +75,30 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
     general = target is not None or cells.covariance is not None
     precision = jnp.where(observed & (within == 0), _exact_precision(precision, general), precision)
 
-    basis = cholesky = target_status = covariance_status = None
+    basis = whitener = target_status = covariance_status = None
     if target is not None:
         finite = jnp.isfinite(target)
-        basis = column_basis(jnp.where(finite, target, 0), observed)
+        target = jnp.where(finite, target, 0)
+        basis = column_basis(target, observed)
         target_status = flag((observed[:, None] & ~finite).any(), Status.INVALID_TARGET)
     if cells.covariance is not None:
-        cholesky, covariance_status = _correlation_factor(cells.covariance, variance, observed)
+        whitener, covariance_status = _whitener(cells.covariance, variance, observed)
 
-    project = Projection(precision, basis, cholesky)
+    project = Projection(precision, basis, whitener)
     deviation = jnp.where(observed, mean - project(mean), 0)
     wald = project.inner(deviation, deviation)
-    problem = Problem(mean, variance, precision, count, observed, project, deviation, wald)
+    problem = Problem(
+        mean=mean,
+        variance=variance,
+        precision=precision,
+        count=count,
+        observed=observed,
+        project=project,
+        deviation=deviation,
+        wald=wald,
+        counted=cells.counted,
+        target=target,
+    )
     return problem, first_failure(target_status, covariance_status)
 
 
@@ -90,13 +108,13 @@ def _exact_precision(precision: Array, general: bool) -> Array:
     if not general:
         # A power of two gives a common mean without rounding, and needs no pass over the cells.
         return jnp.asarray(2.0 ** (5 * info.maxexp // 8), precision.dtype)
-    # A QR factorisation loses the other cells if one row is too much heavier.
+    # A factorisation loses the other cells if one row is too much heavier.
     mass = lax.stop_gradient(total(precision))
     return jnp.where(mass > 0, mass, 1) * float(info.eps) ** -0.7
 
 
-def _correlation_factor(covariance: Array, variance: Array, observed: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of the correlation, or the identity and a status if there is none."""
+def _whitener(covariance: Array, variance: Array, observed: Array) -> tuple[Array, Array]:
+    """The correlation's inverse Cholesky factor, or the identity and a status if it has none."""
     noisy = variance > 0
     identity = jnp.eye(len(variance), dtype=variance.dtype)
     pairs = noisy[:, None] & noisy
@@ -106,12 +124,12 @@ def _correlation_factor(covariance: Array, variance: Array, observed: Array) -> 
 
     eps = float(jnp.finfo(variance.dtype).eps)
     probe = lax.stop_gradient(correlation)
-    pivots = jnp.diagonal(jnp.linalg.cholesky(probe)) ** 2
+    pivots = jnp.diagonal(inverse_cholesky(probe)) ** -2
     stray = observed[:, None] & observed & (finite != covariance)
     sound = (
         (pivots > max(eps**0.7, 4 * eps * len(variance))).all()
         & (jnp.abs(probe - probe.T) <= eps**0.35).all()
         & ~stray.any()
     )
-    factor = jnp.linalg.cholesky(jnp.where(sound, correlation, identity))
+    factor = inverse_cholesky(jnp.where(sound, correlation, identity))
     return factor, flag(~sound, Status.SINGULAR_COVARIANCE)

@@ -1,5 +1,7 @@
 """Theorem 5.1 as a one-dimensional integral."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._arrays.batching import map_problems
+from pcs_jax._arrays.mapping import Route, map_problems
 from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
 # The trapezoidal rule converges geometrically on an integrand this smooth in log t.
@@ -37,20 +39,30 @@ def _noncentrality(delta: Array, gamma: Array) -> tuple[Array, Array]:
         delta, gamma, valid = screen_local(delta, gamma)
         return centre(delta, gamma)[1], valid
 
-    return map_problems(measure, [delta, gamma], [1, 1], delta.shape[-1])
+    return map_problems(measure, [delta, gamma], [1, 1], Route(delta.shape[-1]))
 
 
 @jax.jit
 def _integrate(noncentrality: Array, valid: Array, size: Array) -> Array:
     """J is traced, so that one compilation serves every J."""
-
-    def risk(noncentrality: Array, valid: Array) -> Array:
-        # The integrand falls off near t = 1/(λ + J), so the nodes are laid around there.
-        nodes = jnp.asarray(np.exp(_LOG_NODES), noncentrality.dtype)
-        t = nodes / lax.stop_gradient(noncentrality + cells)
-        exponent = -t - noncentrality * t / (1 + 2 * t) - (cells - 1) / 2 * jnp.log1p(2 * t)
-        gain = _STEP * (t * (2 * cells - 7 + 5 * t) * jnp.exp(exponent)).sum()
-        return jnp.where(valid, cells - gain, jnp.nan)
-
     cells = size.astype(noncentrality.dtype)
-    return map_problems(risk, [noncentrality, valid], [0, 0], len(_LOG_NODES))
+    return jnp.where(valid, cells - _gain(_quadrature, noncentrality, cells), jnp.nan)
+
+
+def _quadrature(noncentrality: Array, cells: Array) -> Array:
+    # The integrand falls off near t = 1/(λ + J), so the nodes are laid around there.
+    nodes = jnp.asarray(np.exp(_LOG_NODES), noncentrality.dtype)
+    t = nodes / lax.stop_gradient(noncentrality + cells)
+    exponent = -t - noncentrality * t / (1 + 2 * t) - (cells - 1) / 2 * jnp.log1p(2 * t)
+    return _STEP * (t * (2 * cells - 7 + 5 * t) * jnp.exp(exponent)).sum()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gain(integral: Callable[..., Array], noncentrality: Array, cells: Array) -> Array:
+    return map_problems(integral, [noncentrality, cells], [0, 0], Route(len(_LOG_NODES)))
+
+
+@_gain.defjvp
+def _gain_jvp(integral: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The slope is an integral of its own, so that no design's nodes are kept for a backward pass.
+    return _gain(integral, *primals), _gain(jax.grad(integral), *primals) * tangents[0]

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
 from pcs_jax._arrays.status import Status, flag
+from pcs_jax._protocol.basis import Basis
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._protocol.projection import Basis, Projection
+from pcs_jax._protocol.projection import Projection
 from pcs_jax._solvers.descent import make_solver
 from pcs_jax._solvers.lanes import per_lane
 from pcs_jax._solvers.scalar import minimize_scalar
@@ -38,7 +39,7 @@ class FayHerriot(Method):
     """μ̂_k = ȳ_k − v_k/(v_k + τ²)·(ȳ_k − fit_k), the target fitted under weights 1/(v_j + τ²)."""
 
     accepts_target: ClassVar[bool] = True
-    default_variance: ClassVar[str] = "moderated"
+    default_variance: ClassVar[str] = "auto"
     _grid_points: ClassVar[int]
 
     optimizer: Any = eqx.field(static=True)
@@ -113,8 +114,9 @@ class FayHerriot(Method):
             project = Projection(data.observed / (data.variance + (jnp.exp(u) - 1)), data.basis)
             return cls._criterion(Marginal(data.variance, data.observed, project, data.deviation))
 
-        # A QR factorisation cannot run across lanes.
-        return per_lane(value, 0 if data.basis is None else u.ndim - 1)(u, data)
+        # The library's factorisation cannot run across lanes.
+        in_lanes = data.basis is None or data.basis.is_narrow
+        return per_lane(value, 0 if in_lanes else u.ndim - 1)(u, data)
 
     def _work(self, num_cells: int) -> int:
         return self._grid_points * num_cells

@@ -1,0 +1,267 @@
+"""``map_problems``: a function of one problem, run over a batch in the way that suits the device.
+
+It is a JAX primitive, for two reasons. ``vmap`` only adds an axis to its batch, so speed and memory
+do not depend on how a batch is spelled. And the route is chosen at lowering, when the platform,
+the number of devices and any export are known.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from pcs_jax._arrays.batching import (
+    batch_shape,
+    batch_sharding,
+    in_blocks,
+    keep_sharding,
+    vectorize,
+)
+from pcs_jax._arrays.platform import cpu_route, is_accelerator
+from pcs_jax._arrays.settings import no_mesh, usual_promotion
+from pcs_jax._kernels.custom_call import kernels_available, lower_kernel
+
+# On a CPU, first touching a large temporary costs more than the arithmetic on it, and a solver
+# waits for the slowest problem beside it. So a block's intermediates stay in the cache.
+CACHE_ELEMENTS = 2**18
+# An accelerator takes the whole batch, unless its intermediates would pass this and the inputs.
+ACCELERATOR_ELEMENTS = 2**28
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    """How a function of one problem may be run.
+
+    Attributes:
+        work: about how many elements one problem's intermediates have.
+        kernel: the CPU kernel that gives the same results from the same arrays.
+        backward: the CPU kernel that takes those arrays and the cotangents of the float results,
+            and gives a cotangent for each float array.
+        alone: whether a CPU must take one problem at a time.
+    """
+
+    work: int
+    kernel: str | None = None
+    backward: str | None = None
+    alone: bool = False
+
+
+def map_problems(
+    solve: Callable[..., Any], arrays: Sequence[Array], ranks: Sequence[int], route: Route
+) -> Any:
+    """``solve`` over the axes in front of each array's last ``rank`` ones, which broadcast."""
+    shapes = [
+        jax.ShapeDtypeStruct(x.shape[x.ndim - rank :], x.dtype)
+        for x, rank in zip(arrays, ranks, strict=True)
+    ]
+    program, structure = _trace(solve, shapes, route)
+
+    def run(*arrays: Array) -> Any:
+        closes_over_tracers = any(isinstance(x, jax.core.Tracer) for x in program.jaxpr.consts)
+        if closes_over_tracers or program.jaxpr.effects:
+            return vectorize(usual_promotion()(solve), ranks)(*arrays)
+        return jax.tree.unflatten(structure, _bind(program, *arrays))
+
+    return keep_sharding(run, ranks)(*arrays)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    """A function of one problem's arrays that returns a list, and its trace."""
+
+    solve: Callable[..., list[Array]]
+    jaxpr: Any
+    route: Route
+    # Set if this is a derivative, which is linear in its last arguments.
+    transpose: Callable[[], "_Program"] | None = None
+
+    @property
+    def ranks(self) -> list[int]:
+        return [x.ndim for x in self.jaxpr.in_avals]
+
+    def __repr__(self) -> str:
+        return repr(self.route)
+
+
+def _trace(solve: Callable[..., Any], types: Sequence[Any], route: Route) -> tuple[_Program, Any]:
+    solve = usual_promotion()(solve)
+    with no_mesh():
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]
+        jaxpr, results = jax.make_jaxpr(solve, return_shape=True)(*shapes)
+    program = _Program(lambda *arrays: jax.tree.leaves(solve(*arrays)), jaxpr, route)
+    return program, jax.tree.structure(results)
+
+
+def _varying_axes(array_type: Any) -> frozenset[Any]:
+    """The axes of an enclosing ``shard_map`` along which such an array differs."""
+    return array_type.manual_axis_type.varying
+
+
+def _bind(program: _Program, *arrays: Array) -> list[Array]:
+    """Run the primitive, whose operands have batches of one rank and vary along the same axes."""
+    batch_rank = len(batch_shape(arrays, program.ranks))
+    varying = frozenset().union(*(_varying_axes(jax.typeof(x)) for x in arrays))
+
+    def align(x: Array, rank: int) -> Array:
+        x = lax.expand_dims(x, range(batch_rank + rank - x.ndim))
+        missing = tuple(varying - _varying_axes(jax.typeof(x)))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return _map_p.bind(*map(align, arrays, program.ranks), program=program)
+
+
+def _evaluate(*arrays: Array, program: _Program) -> list[Array]:
+    return vectorize(program.solve, program.ranks)(*arrays)
+
+
+def _result_types(*types: Any, program: _Program) -> list[Any]:
+    batch = batch_shape(types, program.ranks)
+    sharding = batch_sharding(types, program.ranks) or types[0].sharding.update(spec=jax.P())
+    return [
+        types[0].update(shape=batch + x.shape, dtype=x.dtype, weak_type=False, sharding=sharding)
+        for x in program.jaxpr.out_avals
+    ]
+
+
+def _add_batch_axis(arrays: Sequence[Array], axes: Sequence[Any], *, program: _Program) -> Any:
+    leading = [
+        x if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(arrays, axes, strict=True)
+    ]
+    results = _bind(program, *leading)
+    return results, [0] * len(results)
+
+
+def _lower(ctx: Any, *operands: Any, program: _Program, platform: str) -> Any:
+    def plain(types: Sequence[Any]) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
+
+    route, ranks = program.route, program.ranks
+    batch, devices = batch_shape(ctx.avals_in, ranks), _device_count(ctx.module_context)
+    exporting = ctx.module_context.lowering_parameters.for_export
+    with no_mesh(), usual_promotion():
+        ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
+        wanted = route.kernel and platform == "cpu" and cpu_route.value == "kernels"
+        if wanted and not exporting and kernels_available():
+            return lower_kernel(ctx, operands, str(route.kernel), batch, devices)
+        solve = core.jaxpr_as_fun(program.jaxpr)
+        compute = vectorize(solve, ranks)
+        if all(isinstance(length, int) for length in batch):
+            compute = in_blocks(solve, ranks, _block(program, math.prod(batch), platform), devices)
+        return mlir.lower_fun(compute)(ctx, *operands)
+
+
+def _device_count(module: Any) -> int:
+    """The devices that XLA may split an operation over."""
+    context = module.axis_context
+    if hasattr(context, "manual_axes"):
+        sizes = context.mesh.shape
+        return math.prod(sizes[name] for name in sizes if name not in context.manual_axes)
+    return getattr(context, "num_devices", 1)
+
+
+def _block(program: _Program, size: int, platform: str) -> int:
+    """How many problems to run at a time."""
+    route = program.route
+    if route.alone and platform == "cpu":
+        return 1
+    held = sum(x.size for x in (*program.jaxpr.in_avals, *program.jaxpr.out_avals))
+    if is_accelerator(platform):
+        return size if route.work <= 4 * held else max(2, ACCELERATOR_ELEMENTS // route.work)
+    length = max(2, CACHE_ELEMENTS // max(route.work, 1))
+    # An odd multiple of 8 fills whole vectors, and avoids the strides that collide in a cache.
+    length = length - length % 16 + 8 if length > 16 else length
+    return size if size <= 2 * length else length
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _push_forward(
+    solve: Callable[..., Any], moving: Sequence[int], arrays: Any, changes: Any
+) -> Any:
+    """The results and their tangents, where only the ``moving`` arrays have ``changes``."""
+    return jax.jvp(_partly(solve, moving, arrays), [arrays[i] for i in moving], list(changes))
+
+
+def _partly(solve: Callable[..., Any], moving: Sequence[int], arrays: Any) -> Callable[..., Any]:
+    def with_others_fixed(*values: Array) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        return solve(*(given.get(i, x) for i, x in enumerate(arrays)))
+
+    return with_others_fixed
+
+
+@usual_promotion()
+def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], *, program: _Program) -> Any:
+    moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero and _is_float(x)]
+    changes = [tangents[i] for i in moving]
+    if program.route.backward is None or not moving:
+        evaluate = keep_sharding(functools.partial(_evaluate, program=program), program.ranks)
+        return _push_forward(evaluate, moving, arrays, changes)
+    results = _bind(program, *arrays)
+    slopes = iter(_bind(_derivative(program, moving), *arrays, *changes))
+    return results, [
+        next(slopes) if _is_float(x) else np.zeros(x.shape, jax.dtypes.float0) for x in results
+    ]
+
+
+def _derivative(program: _Program, moving: list[int]) -> _Program:
+    """The linear map from the changes of the ``moving`` arrays to those of the float results."""
+    inputs, work = program.jaxpr.in_avals, program.route.work
+
+    def floats(*arrays: Array) -> list[Array]:
+        return list(filter(_is_float, program.solve(*arrays)))
+
+    def forward(*values: Array) -> Any:
+        return _push_forward(floats, moving, values[: len(inputs)], values[len(inputs) :])[1]
+
+    def backward(*values: Array) -> list[Array]:
+        arrays, cotangents = values[: len(inputs)], list(values[len(inputs) :])
+        _, pull = jax.vjp(_partly(floats, moving, arrays), *(arrays[i] for i in moving))
+        pulled = dict(zip(moving, pull(cotangents), strict=True))
+        # An empty result tells the kernel that this cotangent is not wanted.
+        return [pulled.get(i, jnp.zeros(0, x.dtype)) for i, x in enumerate(arrays) if _is_float(x)]
+
+    def transpose() -> _Program:
+        types = [*inputs, *filter(_is_float, program.jaxpr.out_avals)]
+        return _trace(backward, types, Route(work, program.route.backward))[0]
+
+    linear, _ = _trace(forward, [*inputs, *(inputs[i] for i in moving)], Route(work))
+    return dataclasses.replace(linear, transpose=transpose)
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Program) -> list[Any]:
+    assert program.transpose is not None
+    backward = program.transpose()
+    arrays = operands[: len(backward.ranks) - len(cotangents)]
+    pulled = _bind(backward, *arrays, *map(ad.instantiate_zeros, cotangents))
+    wanted = [x for x, one in zip(pulled, backward.jaxpr.out_avals, strict=True) if one.size]
+
+    def gather(cotangent: Array, change: Any) -> Array | None:
+        if not ad.is_undefined_primal(change):
+            return None
+        shared = [i for i, length in enumerate(change.aval.shape) if length == 1]
+        return cotangent.sum(shared, keepdims=True)
+
+    return [*[None] * len(arrays), *map(gather, wanted, operands[len(arrays) :])]
+
+
+_map_p = core.Primitive("map_problems")
+_map_p.multiple_results = True
+_map_p.def_impl(_evaluate)
+_map_p.def_abstract_eval(_result_types)
+batching.primitive_batchers[_map_p] = _add_batch_axis
+ad.primitive_jvps[_map_p] = _differentiate
+ad.primitive_transposes[_map_p] = _transpose
+mlir.register_lowering(_map_p, functools.partial(_lower, platform="cpu"), platform="cpu")
+mlir.register_lowering(_map_p, functools.partial(_lower, platform="accelerator"))

@@ -1,0 +1,73 @@
+"""A kernel as an XLA custom call."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
+
+from pcs_jax._kernels import library
+
+# Compiled programs are cached by this name, so change it when a kernel's operands change.
+_TARGET = "pcs_jax_kernel_v1"
+
+
+@functools.cache
+def kernels_available() -> bool:
+    """Whether the kernels can be called. The first call makes them known to XLA."""
+    bridge = library.load().bridge
+    if bridge is not None:
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(bridge.pcs_call), platform="cpu")
+        jax.ffi.register_ffi_target_as_batch_partitionable(_TARGET)
+    return bridge is not None
+
+
+def lower_kernel(
+    ctx: Any, operands: Sequence[Any], name: str, batch: tuple[int, ...], devices: int
+) -> Any:
+    """Call the kernel ``name`` on operands whose leading axes broadcast to ``batch``."""
+
+    def spread(x: Array) -> Array:
+        shared = math.prod(x.shape[: len(batch)]) == 1
+        # Kernels read the first copy of a shared operand. Each device needs one of its own.
+        leading = tuple(min(length, devices) for length in batch) if shared else batch
+        return jnp.broadcast_to(x, leading + x.shape[len(batch) :])
+
+    shapes = [jax.eval_shape(spread, aval) for aval in ctx.avals_in]
+    avals = [jax.core.ShapedArray(x.shape, x.dtype) for x in shapes]
+    spread_all = mlir.lower_fun(lambda *arrays: [spread(x) for x in arrays])
+    operands = spread_all(ctx.replace(avals_out=avals), *operands)
+    attributes = _splitting(batch, avals, ctx.avals_out) if devices > 1 else {}
+    call = jax.ffi.ffi_lowering(_TARGET, extra_attributes=attributes)
+    return call(ctx.replace(avals_in=avals), *operands, kernel=name, batch_rank=len(batch))
+
+
+def _splitting(batch: tuple[int, ...], inputs: Any, outputs: Any) -> dict[str, Any]:
+    """Attributes which tell XLA that the call may be split along the batch, and nowhere else."""
+    lengths = list(batch)
+
+    def factor_name(index: int) -> str:
+        return "ijklmnopqrstuvwxyz"[index] if index < 18 else f"z_{index - 17}"
+
+    def factors(aval: Any) -> str:
+        along = aval.shape[: len(batch)] == batch
+        first = len(lengths)
+        lengths.extend(aval.shape[len(batch) :] if along else aval.shape)
+        indices = [*(range(len(batch)) if along else ()), *range(first, len(lengths))]
+        return f"[{', '.join(map(factor_name, indices))}]"
+
+    sides = "->".join(f"({', '.join(map(factors, side))})" for side in (inputs, outputs))
+    sizes = ", ".join(f"{factor_name(i)}={length}" for i, length in enumerate(lengths))
+    return {
+        "mhlo.frontend_attributes": ir.DictAttr.get(
+            {"num_batch_dims": ir.StringAttr.get(str(len(batch)))}
+        ),
+        "sdy.sharding_rule": ir.Attribute.parse(
+            f"#sdy.op_sharding_rule<{sides} {{{sizes}}}, custom>"
+        ),
+    }
