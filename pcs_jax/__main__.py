@@ -6,7 +6,7 @@ import os
 import sys
 
 from pcs_jax._system.extras import require
-from pcs_jax._text.display import printable
+from pcs_jax._text.display import LONGEST_MESSAGE, printable, shortened
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
@@ -28,7 +28,9 @@ def main() -> None:
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]
-        sys.exit(f"pcs-jax: error: {printable(cause or 'out of memory')}")
+        sys.exit(
+            f"pcs-jax: error: {printable(shortened(cause or 'out of memory', LONGEST_MESSAGE))}"
+        )
 
 
 if __name__ == "__main__":

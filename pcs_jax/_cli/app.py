@@ -39,16 +39,55 @@ File = Annotated[
     str,
     typer.Argument(
         metavar="FILE",
-        help="CSV, TSV, Parquet, Excel, Stata or SPSS, gzipped or not; - for standard input.",
+        help="CSV, Parquet, Feather, Excel, Stata, SPSS or SAS, compressed or not; a folder of "
+        "such parts, or a quoted pattern such as 'sales/*.csv'; or - for standard input.",
     ),
 ]
-Groups = Annotated[str, _option("Columns that define the cells.", COLUMNS)]
-By = Annotated[str | None, _option("Columns that split the data into separate problems.", COLUMNS)]
+Outcome = Annotated[str, _option("The column to average, or of events to count.", "COL", "--y")]
+Groups = Annotated[
+    str, _option("Each combination of these columns' labels is a group with its own mean.", COLUMNS)
+]
+By = Annotated[
+    str | None, _option("Shrink separately for each combination of these labels.", COLUMNS)
+]
 MethodName = Annotated[
-    str, _option("pcs for a few cells, eb for many. An unknown name lists them all.", "NAME")
+    str,
+    _option(
+        "pcs for a few groups, eb for many, multilevel for groups that share labels, eb_trend "
+        "where means follow size, beta_binomial or gamma_poisson for rates. "
+        "An unknown name lists them all.",
+        "NAME",
+    ),
+]
+Variance = Annotated[
+    str,
+    _option(
+        "How the spread within a group is estimated: auto, cell (from its own rows), pooled (from "
+        "all groups) or moderated (between the two).",
+        "RULE",
+    ),
+]
+Weights = Annotated[str | None, _option("Relative row weights.", "COL")]
+Trials = Annotated[str | None, _option("--y counts events out of this many trials.", "COL")]
+Exposure = Annotated[
+    str | None, _option("--y counts events over this much time, or other exposure.", "COL")
+]
+Cluster = Annotated[str | None, _option("Rows that share this label may be correlated.", "COL")]
+Levels = Annotated[
+    str | None,
+    _option(
+        "For multilevel: labels that groups share, such as a school's district. "
+        "By default the columns of --groups.",
+        COLUMNS,
+    ),
 ]
 Target = Annotated[
-    str | None, _option("Numeric cell-level columns whose fit to shrink toward.", COLUMNS)
+    str | None,
+    _option(
+        "Shrink toward a regression on these numbers, and not toward one common mean. "
+        "Each must be constant within a group.",
+        COLUMNS,
+    ),
 ]
 TargetLabels = Annotated[
     str | None, _option("The same for columns of labels, as dummies.", COLUMNS)
@@ -74,12 +113,14 @@ Encoding = Annotated[
     str | None, _option("Such as cp1250.", "NAME", panel="If the file is ambiguous")
 ]
 Delimiter = Annotated[
-    str | None, _option("One character, or tab.", "CHAR", panel="If the file is ambiguous")
+    str | None, _option("One character, tab or space.", "CHAR", panel="If the file is ambiguous")
 ]
 DecimalMark = Annotated[
     Decimal | None, _option("The decimal mark.", panel="If the file is ambiguous")
 ]
-Sheet = Annotated[str | None, _option("The Excel sheet.", "NAME", panel="If the file is ambiguous")]
+Sheet = Annotated[
+    str | None, _option("The workbook's sheet.", "NAME", panel="If the file is ambiguous")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -102,15 +143,20 @@ def _options(
 def fit(
     context: typer.Context,
     file: File,
-    y: Annotated[str, _option("The outcome.", "COL", "--y")],
+    y: Outcome,
     groups: Groups,
     by: By = None,
     method: MethodName = "pcs",
-    variance: Annotated[str, _option("auto, cell, pooled or moderated.", "RULE")] = "auto",
-    weights: Annotated[str | None, _option("Relative row weights.", "COL")] = None,
-    cluster: Annotated[
-        str | None, _option("Rows that share this label may be correlated.", "COL")
+    variance: Variance = "auto",
+    weights: Weights = None,
+    trials: Trials = None,
+    exposure: Exposure = None,
+    cluster: Cluster = None,
+    cluster_type: Annotated[
+        str | None,
+        _option("CR2, the default, allows for having few clusters; CR1 does less so.", "TYPE"),
     ] = None,
+    levels: Levels = None,
     covariates: Annotated[
         str | None, _option("Numeric columns to adjust the means for.", COLUMNS)
     ] = None,
@@ -126,7 +172,10 @@ def fit(
     decimal: DecimalMark = None,
     sheet: Sheet = None,
 ) -> None:
-    """Shrink the cell means of a file with a row for each observation."""
+    """Shrink the group means of a file with a row for each observation.
+
+    In the output, a group is called a cell.
+    """
     from pcs_jax._cli.fitting import run_fit
 
     run_fit("fit", context.params)
@@ -140,9 +189,9 @@ def fit_summary(
     groups: Groups,
     se: Annotated[str | None, _option("Their standard errors.", "COL", "--se")] = None,
     var: Annotated[
-        str | None, _option("Or the variances within cells, with --count.", "COL", "--var")
+        str | None, _option("Or the variances within groups, with --count.", "COL", "--var")
     ] = None,
-    count: Annotated[str | None, _option("The rows in each cell.", "COL", "--count")] = None,
+    count: Annotated[str | None, _option("The rows in each group.", "COL", "--count")] = None,
     by: By = None,
     method: MethodName = "pcs",
     target: Target = None,
@@ -157,7 +206,10 @@ def fit_summary(
     decimal: DecimalMark = None,
     sheet: Sheet = None,
 ) -> None:
-    """Shrink the means in a file with a row for each cell."""
+    """Shrink the means in a file with a row for each group.
+
+    In the output, a group is called a cell.
+    """
     from pcs_jax._cli.fitting import run_fit
 
     run_fit("fit_summary", context.params)
@@ -173,26 +225,41 @@ def simulate(
         ),
     ] = None,
     mean: Annotated[
-        list[str] | None, _option("True cell means. Repeat it for a grid of designs.", "X,X,...")
+        list[str] | None,
+        _option("The true mean of each group. Repeat it to study several sets.", "X,X,..."),
     ] = None,
     delta: Annotated[
         str | None, _option("A grid of factors that multiply the means.", "X,X,...")
     ] = None,
     variance: Annotated[
-        str | None, _option("One error variance, or one for each cell; 1 by default.", "X[,X,...]")
+        str | None, _option("One error variance, or one for each group; 1 by default.", "X[,X,...]")
     ] = None,
     n: Annotated[int | None, _option("Rows in a replication.", None, "--n")] = None,
     probability: Annotated[
-        str | None, _option("Cell probabilities; equal by default.", "P,P,...")
+        str | None, _option("Each group's probability; equal by default.", "P,P,...")
     ] = None,
     errors: Annotated[
         str | None, _option("normal (the default), lognormal, or t with --df.", "NAME")
     ] = None,
     df: Annotated[float | None, _option("Degrees of freedom of t errors.")] = None,
     pooled: Annotated[bool | None, _option("Give methods the pooled variance.")] = None,
-    fixed_counts: Annotated[bool | None, _option("Fix the cell sizes.")] = None,
+    fixed_counts: Annotated[bool | None, _option("Fix the group sizes.")] = None,
     methods: Annotated[
         str | None, _option("Such as pcs,ridge,oracle_pcs; pcs by default.", "NAME[,NAME]")
+    ] = None,
+    target: Annotated[
+        list[str] | None,
+        _option(
+            "Shrink toward a regression on these numbers, one for each group. Repeat it for each "
+            "column of the design matrix.",
+            "X,X,...",
+        ),
+    ] = None,
+    contrast: Annotated[
+        str | None, _option("A weight for each mean; adds the risk of that sum.", "C,C,...")
+    ] = None,
+    level: Annotated[
+        float | None, _option("Such as 0.95; adds the coverage and length of intervals.")
     ] = None,
     replications: Annotated[float | None, _option("10000 by default.", "COUNT")] = None,
     seed: Annotated[int | None, _option("0 by default.")] = None,
@@ -203,7 +270,7 @@ def simulate(
     output: Output = None,
     plot: Plot = None,
 ) -> None:
-    """Measure the risk of methods against OLS by Monte Carlo."""
+    """Measure methods' squared error (risk) and coverage by Monte Carlo."""
     from pcs_jax._cli.study import run_study
 
     run_study(context.params)

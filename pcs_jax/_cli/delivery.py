@@ -9,10 +9,18 @@ from typing import Any
 from pcs_jax._plots import canvas
 from pcs_jax._system.atomic import atomic_write, check_writable
 from pcs_jax._system.extras import require
-from pcs_jax._text.display import decimals_for, number, text_table
+from pcs_jax._text.display import (
+    LONGEST_MESSAGE,
+    decimals_for,
+    number,
+    printable,
+    shortened,
+    text_table,
+)
 
 pl = require("polars", "cli")
 
+from pcs_jax._files.parts import would_read  # noqa: E402
 from pcs_jax._files.write import as_csv, as_json  # noqa: E402
 
 _UNWRITTEN = (".xlsx", ".xls", ".parquet", ".dta", ".sav", ".gz", ".tsv")
@@ -35,9 +43,12 @@ class Delivery:
             if self.plot.suffix.lower() not in canvas.FORMATS:
                 raise ValueError(f"--plot must end in one of {', '.join(canvas.FORMATS)}")
             require("matplotlib", "plot").use("agg")
-        taken = [Path("/dev/stdin" if path == "-" else path) for path in inputs if path]
+        sources = [str(source) for source in inputs if source]
+        taken = [Path("/dev/stdin" if source == "-" else source) for source in sources]
         for path in filter(None, (self.output, self.plot)):
             check_writable(path)
+            if any(would_read(source, path) for source in sources):
+                raise ValueError(f"{path} would be read as a part of the input; write it elsewhere")
             if any(_same_file(path, other) for other in taken):
                 raise ValueError(f"{path} is also an input or another output; give another name")
             taken.append(path)
@@ -50,10 +61,14 @@ class Delivery:
         remarks: Iterable[str],
     ) -> None:
         """Deliver the result. Nothing is written unless all of it could be made."""
-        writers = {"csv": as_csv, "json": as_json, "table": lambda _: table() + "\n"}
-        text = writers[self.format](frame)
+        if self.format == "csv":
+            text = as_csv(frame, terminal=self._to_terminal())
+        elif self.format == "json":
+            text = as_json(frame)
+        else:
+            text = table() + "\n"
         if self.plot:
-            canvas.save(figure(), self.plot)
+            remarks = [*remarks, *canvas.save(figure(), self.plot)]
         if self.output:
             write_text(self.output, text)
         else:
@@ -62,7 +77,15 @@ class Delivery:
         if self.format == "table" and not self.output:
             print(file=sys.stderr)
         for remark in remarks:
-            print(remark, file=sys.stderr)
+            print(printable(shortened(remark, LONGEST_MESSAGE)), file=sys.stderr)
+
+    def _to_terminal(self) -> bool:
+        if self.output is None:
+            return sys.stdout.isatty()
+        if not self.output.is_char_device():
+            return False
+        with self.output.open("ab") as device:
+            return device.isatty()
 
 
 def _same_file(path: Path, other: Path) -> bool:

@@ -1,66 +1,47 @@
 """The fit and fit-summary commands."""
 
-import csv
 from typing import Any
 
 from pcs_jax._cli.delivery import Delivery, frame_as_text
-from pcs_jax._files.read import read_table
+from pcs_jax._cli.reading import request_for, split, with_lists, with_text_dummies
+from pcs_jax._files.labels import are_tidy, find_label, review_labels
+from pcs_jax._files.read import Table, open_table
 from pcs_jax._files.request import Request
 from pcs_jax._methods.registry import resolve
 from pcs_jax._tables import report
 from pcs_jax._tables.fit import fit
 from pcs_jax._tables.fit_summary import fit_summary
+from pcs_jax._tables.result import Fit
 from pcs_jax._text.choices import one_of
-from pcs_jax._text.display import printable
+from pcs_jax._text.progress import Activity
 
-_LISTS = ("groups", "by", "covariates", "target", "target_labels")
-_NUMBER_COLUMNS = ("y", "weights", "mean", "se", "var", "count")
 _PASSED_ON = (
-    *_NUMBER_COLUMNS,
-    "groups",
-    "by",
-    "cluster",
-    "covariates",
-    "target",
-    "method",
-    "variance",
-    "level",
+    *("y", "weights", "trials", "exposure", "mean", "se", "var", "count"),
+    *("by", "levels", "cluster", "covariates"),
+    *("method", "variance", "cluster_type", "level"),
 )
 
 
 def run_fit(command: str, given: dict[str, Any]) -> None:
     """Read the file, fit, and deliver the cells or their difference in differences."""
-    options: dict[str, Any] = given | {key: _split(given[key]) for key in _LISTS if key in given}
+    options = with_lists(given)
     delivery = Delivery(options, [options["file"]])
     options["method"] = resolve(options["method"])
-    choices = [item.partition("=") for item in _split(options["did"])]
-    if options["did"] is not None and (
-        len(choices) != 2 or not all(sign for _, sign, _ in choices)
-    ):
-        raise ValueError("--did takes the treated label, then the later one: state=NJ,period=after")
+    choices = _did_choices(options)
+    request = request_for(options)
+    with open_table(options["file"], request) as table, Activity("Fitting"):
+        if command == "fit_summary" or options["covariates"]:
+            table = Table(table.collect(request))
+        result = _fit_tidy_labels(command, table, options, request)
+        keys = _keys(result, options)
+        sides = [{name: find_label(keys[name], label)} for name, label in choices]
+        effect = result.did(*sides) if sides else None
 
-    request = _request(options)
-    data = read_table(options["file"], request)
-    options["target"] += options["target_labels"]
-    for name in options["target_labels"]:
-        if data[name].dtype.is_numeric():
-            data = data.cast({name: str})
-    arguments = {key: options[key] for key in _PASSED_ON if key in options}
-    result = (fit if command == "fit" else fit_summary)(data, **arguments)
-
-    remarks = [*map(printable, request.remarks), *result.remarks]
-    if not choices:
-        table = lambda: report.as_text(result._found, limit=None)  # noqa: E731
-        delivery.send(result.tidy(), table, result.plot, remarks)
+    remarks = [*request.remarks, *result.remarks]
+    if effect is None:
+        text = lambda: report.as_text(result._found, limit=None)  # noqa: E731
+        delivery.send(result.tidy(), text, result.plot, remarks)
         return
-    sides = []
-    for name, _, label in choices:
-        labels = {
-            str(x): x
-            for x in data[one_of("--did column", name, options["groups"])].drop_nulls().unique()
-        }
-        sides.append({name: labels[one_of(f"{name} label", label, sorted(labels))]})
-    effect = result.did(*sides)
     remarks = [line for line in remarks if not line.startswith("lower and upper")]
     remarks.append(
         f"The {100 * options['level']:g}% interval and two-sided t test are those of raw."
@@ -68,23 +49,50 @@ def run_fit(command: str, given: dict[str, Any]) -> None:
     delivery.send(effect, lambda: frame_as_text(effect), result.plot, remarks)
 
 
-def _split(names: str | None) -> list[str]:
-    """A comma-separated list, in which a name that holds a comma is quoted."""
-    return [name.strip() for name in next(csv.reader([names or ""], skipinitialspace=True), [])]
+def _did_choices(options: dict[str, Any]) -> list[tuple[str, str]]:
+    """The column and label of the treated, then of the time after."""
+    if options["did"] is None:
+        return []
+    choices = [item.partition("=") for item in split(options["did"])]
+    if len(choices) != 2 or not all(sign for _, sign, _ in choices):
+        raise ValueError("--did takes the treated label, then the later one: state=NJ,period=after")
+    return [(one_of("--did column", name, options["groups"]), label) for name, _, label in choices]
 
 
-def _request(options: dict[str, Any]) -> Request:
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(options["delimiter"], options["delimiter"])
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError(f"--delimiter must be one character or tab, got {delimiter!r}")
-    numbers = [options[key] for key in _NUMBER_COLUMNS if options.get(key) is not None]
-    labels = [*options["groups"], *options["by"], *options["target_labels"]]
-    return Request(
-        labels=labels + ([] if options.get("cluster") is None else [options["cluster"]]),
-        numbers=numbers + options.get("covariates", []) + options["target"],
-        infinite_allowed=[options.get("se", ""), options.get("var", "")],
-        encoding=options["encoding"],
-        delimiter=delimiter,
-        decimal={"point": ".", "comma": ","}.get(options["decimal"]),
-        sheet=options["sheet"],
+def _fit_tidy_labels(command: str, table: Table, options: dict[str, Any], request: Request) -> Fit:
+    """Trimming every row's label takes longer than the fit, and stored labels seldom need it.
+
+    So rows that are still unread are fitted as they are, and again only if a label is not tidy.
+    """
+    if table.stored is None:
+        return _fit(command, table.rows, options)
+    names = options["by"] + options["groups"]
+    try:
+        result = _fit(command, table.with_untrimmed(names), options)
+        tidy = all(map(are_tidy, _keys(result, options)))
+    except ValueError:
+        if table.are_tidy(names):
+            raise
+        tidy = False
+    if not tidy:
+        result = _fit(command, table.rows, options)
+    review_labels(_keys(result, options), request)
+    return result
+
+
+def _fit(command: str, rows: Any, options: dict[str, Any]) -> Fit:
+    arguments = {key: options[key] for key in _PASSED_ON if options.get(key) not in (None, [])}
+    return (fit if command == "fit" else fit_summary)(
+        with_text_dummies(rows, options),
+        groups=options["groups"],
+        target=options["target"] + options["target_labels"],
+        **arguments,
     )
+
+
+def _keys(result: Fit, options: dict[str, Any]) -> Any:
+    """Each cell's labels, under the names that were given for them."""
+    names = options["by"] + options["groups"]
+    keys = result.tidy()[:, : len(names)]
+    keys.columns = names
+    return keys

@@ -1,10 +1,12 @@
 """What the figures share: panels, colours, literal text and saving."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 from pcs_jax._system.atomic import atomic_write
 from pcs_jax._system.extras import require
+from pcs_jax._text.display import printable, shortened
 
 MAX_PANELS = 24
 FORMATS = (".png", ".pdf", ".svg")
@@ -49,13 +51,35 @@ def legend(figure: Any, axes: Any) -> None:
 
 def literal(text: Any) -> str:
     """``text`` as Matplotlib must be given it to show it unchanged, not as mathematics."""
-    escaped = str(text).replace("$", r"\$")
+    escaped = printable(shortened(str(text), 200)).replace("$", r"\$")
     # A legend leaves out a label that starts with an underscore.
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def save(figure: Any, path: Path) -> None:
-    """Write the figure atomically, in the format of the file's ending, and close it."""
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+def save(figure: Any, path: Path) -> list[str]:
+    """Write the figure atomically, in the format of the file's ending, and close it.
+
+    Returns:
+        Remarks in place of Matplotlib's warnings, of which there is one for each missing letter.
+    """
+    kind = path.suffix[1:].lower()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        with atomic_write(path) as file:
+            figure.savefig(file, format=kind, dpi=130)
+        messages = {str(warning.message) for warning in caught}
+        lacking = {text for text in messages if "missing from" in text or "natively" in text}
+        if lacking and kind == "svg":
+            # Left as text, the labels are drawn in the viewer's fonts.
+            with pyplot().rc_context({"svg.fonttype": "none"}), atomic_write(path) as file:
+                figure.savefig(file, format=kind, dpi=130)
     pyplot().close(figure)
+    remarks = [f"In the plot: {printable(text)}" for text in sorted(messages - lacking)]
+    if lacking and kind == "svg":
+        remarks.append("The plot's font lacks some letters, so it relies on the viewer's fonts.")
+    elif lacking:
+        remarks.append(
+            "The plot's font lacks some letters, which show as boxes. Draw an .svg, or set "
+            "font.family in matplotlibrc."
+        )
+    return remarks

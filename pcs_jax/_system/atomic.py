@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+_MOST_LINKS = 40
+
 
 def check_writable(path: Path) -> None:
     """Raise now, before any work is done, if ``path`` could not be written."""
@@ -19,10 +21,27 @@ def check_writable(path: Path) -> None:
         raise PermissionError(f"cannot write {path}: permission denied")
 
 
+def _descriptor(path: Path) -> int | None:
+    """The open file that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    for _ in range(_MOST_LINKS):
+        folder = path.parent.resolve()
+        if path.name.isdigit() and folder == Path("/dev/fd").resolve():
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = folder / path.readlink()
+    return None
+
+
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is complete."""
     check_writable(path)
+    if (descriptor := _descriptor(path)) is not None:
+        # Opening it again would erase a file that the shell opened for appending.
+        with open(descriptor, "wb", closefd=False) as file:
+            yield file
+        return
     if path.exists() and not path.is_file():
         # A device or a pipe must be written to, not replaced.
         with path.open("wb") as file:

@@ -2,16 +2,32 @@
 
 import html
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+# Controls, line breaks, marks that reverse the text after them, and what XML cannot hold.
+UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+LONGEST_MESSAGE = 2000
+_LONGEST_CELL = 200
+
 
 def printable(value: Any) -> str:
     """``value`` with control characters escaped, so that it cannot act on a terminal."""
-    return "".join(
-        repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in str(value)
-    )
+    return UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], str(value))
+
+
+def shortened(text: str, longest: int) -> str:
+    """``text``, without its middle if it has more than ``longest`` characters."""
+    if len(text) <= longest:
+        return text
+    return f"{text[: longest * 2 // 3]}…{text[-(longest // 3) + 1 :]}"
+
+
+def quoted(value: Any) -> str:
+    """A user's value for a message: its ``repr``, cut short if it is long."""
+    return repr(shortened(value, 80)) if isinstance(value, str) else shortened(repr(value), 200)
 
 
 def decimals_for(scales: Iterable[float]) -> int:
@@ -31,7 +47,7 @@ def text_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[bool]
 ) -> str:
     """Aligned columns under a ruled header."""
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    lines = [[printable(shortened(cell, _LONGEST_CELL)) for cell in row] for row in (header, *rows)]
     widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
 

@@ -2,7 +2,9 @@
 
 import datetime
 import sys
+import threading
 import time
+from typing import Self
 
 _QUIET_SECONDS = 1.0
 _WIDTH = 24
@@ -33,3 +35,48 @@ class Progress:
     def close(self) -> None:
         if self.drawn:
             sys.stderr.write("\n")
+
+
+class Activity:
+    """A line at a terminal that says what is going on, once it has lasted a second.
+
+    It is redrawn from a thread, so it also moves during one long call, and is erased at the end.
+    """
+
+    def __init__(self, what: str, total_bytes: int | None = None) -> None:
+        self.what, self.total, self.done = what, total_bytes, 0
+        self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._draw, daemon=True)
+
+    def advance(self, size: int) -> None:
+        """Count this many more bytes as done."""
+        self.done += size
+
+    def __enter__(self) -> Self:
+        if sys.stderr and sys.stderr.isatty():
+            self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ended.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _draw(self) -> None:
+        started, width, pause = time.monotonic(), 0, _QUIET_SECONDS
+        while not self._ended.wait(pause):
+            line = self._describe(time.monotonic() - started)
+            width, pause = max(width, len(line)), 0.2
+            print(f"\r{line:<{width}}", end="", file=sys.stderr, flush=True)
+        if width:
+            print(f"\r{'':<{width}}\r", end="", file=sys.stderr, flush=True)
+
+    def _describe(self, seconds: float) -> str:
+        elapsed = datetime.timedelta(seconds=round(seconds))
+        if not self.done:
+            return f"{self.what}, {elapsed}"
+        if not self.total:
+            return f"{self.what}, {self.done / 1e6:,.0f} MB, {elapsed}"
+        bar = "#" * (_WIDTH * min(self.done, self.total) // self.total)
+        amount = f"{self.done / 1e6:,.0f} of {self.total / 1e6:,.0f} MB"
+        return f"{self.what} [{bar:<{_WIDTH}}] {amount}, {elapsed}"

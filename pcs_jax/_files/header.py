@@ -1,0 +1,76 @@
+"""A table's header, and which rows below it are not data. Text and workbooks share these rules."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from pcs_jax._files.request import Request, folded
+
+_WORD = r"[^\W\d_]{3}"
+_SAMPLED_CELLS = 20_000
+
+
+class Header:
+    """The names in a header row, and where the wanted columns are. ``unit`` is line or row."""
+
+    def __init__(self, names: Sequence[str], request: Request, unit: str) -> None:
+        self.names, self.request, self.unit = names, request, unit
+        self.positions = request.positions(names)
+        self.width = max(i for i, name in enumerate(names) if name.strip()) + 1
+        self.labels = {self.positions[name] for name in request.labels}
+        self._titles = {i: folded(names[i]) for i in self.positions.values()}
+        # Data seldom hold the name of a column of numbers, so that is the quickest sign.
+        self._telling = self.positions[request.names[-1]]
+
+    def is_data(self, number: int, cells: Mapping[int, Any]) -> bool:
+        """Whether the row with these filled cells is data. If not, and not blank, it is noticed."""
+        if not cells:
+            return False
+        if len(cells) == 1 and self.width > 1:
+            [(column, cell)] = cells.items()
+            words = isinstance(cell, str) and re.search(_WORD, cell)
+            if column >= len(self.names) or (words and column not in self.labels):
+                self.skip_note(number)
+                return False
+        if isinstance(cells.get(self._telling), str) and all(
+            folded(cells.get(i, "")) == title for i, title in self._titles.items()
+        ):
+            self.request.notice("Skipped as repeats of the header", self.place(number))
+            return False
+        return True
+
+    def all_data(self, columns: dict[str, pl.Series]) -> bool:
+        """Whether these columns of text show that ``is_data`` holds for every row."""
+        frame = pl.DataFrame({str(self.positions[name]): x for name, x in columns.items()})
+        text = {i: pl.col(str(i)).fill_null("") for i in self._titles}
+        blank = {i: ~x.str.contains(r"[^\s\x1c-\x1f]") for i, x in text.items()}
+        unlabelled = frame.filter(*(blank[i] for i in self.labels), True)
+        lone = pl.any_horizontal(x.str.contains(_WORD) for x in text.values())
+        if len(unlabelled.filter(pl.all_horizontal(blank.values()) | lone)):
+            return False
+        telling = frame[str(self._telling)]
+        words = telling.filter(telling.cast(pl.Float64, strict=False).is_null()).drop_nulls()
+        words = words.filter(~words.str.contains(r"^[-+\d., ]*$")).unique()
+        title = self._titles[self._telling]
+        if re.fullmatch(r"[-+\d., e]*|nan|inf(inity)?", title):
+            words = telling.drop_nulls().unique()
+        return title not in map(folded, words)
+
+    def skip_note(self, number: int) -> None:
+        """Record that this row, which has a single field, was left out."""
+        self.request.notice("Skipped as notes, having one field", self.place(number))
+
+    def place(self, number: int) -> str:
+        """The row's place in words."""
+        return self.request.place(self.unit, number)
+
+    def other_cells(self, rows: Sequence[Sequence[Any]]) -> list[str]:
+        """The text in these rows that is not a wanted label, and so may show the decimal mark."""
+        return [
+            cell
+            for row in rows
+            for i, cell in enumerate(row[:_SAMPLED_CELLS])
+            if isinstance(cell, str) and cell and i not in self.labels
+        ]

@@ -1,0 +1,78 @@
+"""The files that a name stands for: itself, those in a folder, or those that match a pattern."""
+
+import glob
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import unquote
+
+_NO_LABEL = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Part(NamedTuple):
+    """A file, and the columns that folders such as ``year=2024`` give all of its rows."""
+
+    path: str
+    keys: dict[str, str | None]
+
+
+def find_parts(source: str) -> list[Part]:
+    """The parts in order of name. A name that exists is never taken for a pattern."""
+    if os.path.isdir(source):
+        paths = _files_in(source)
+    elif not _is_pattern(source):
+        return [Part(source, {})]
+    else:
+        matches = glob.glob(os.path.expanduser(source), recursive=True)
+        found = [
+            path
+            for match in matches
+            if _is_data(os.path.basename(match)) or source.endswith(os.path.basename(match))
+            for path in (_files_in(match) if os.path.isdir(match) else [match])
+        ]
+        paths = list(dict.fromkeys(map(os.path.normpath, found)))
+    if not paths:
+        raise FileNotFoundError(f"found no file in {source}")
+    return [Part(path, _keys(path)) for path in sorted(paths)]
+
+
+def would_read(source: str, path: Path) -> bool:
+    """Whether ``path`` is a part of this folder or pattern, or would be once it is written."""
+    if not os.path.isdir(source) and not _is_pattern(source):
+        return False
+    if path.exists():
+        return path.is_file() and any(path.samefile(part.path) for part in find_parts(source))
+    if os.path.isdir(source):
+        return _is_data(path.name) and path.resolve().is_relative_to(Path(source).resolve())
+    return _is_data(path.name) and path.absolute().match(os.path.abspath(source))
+
+
+def _is_pattern(source: str) -> bool:
+    return bool(re.search(r"[*?[]", source)) and not os.path.lexists(source)
+
+
+def _is_data(name: str) -> bool:
+    """Spark's _SUCCESS, checksums and Excel's lock files are not, but ``_year=2024`` is."""
+    return not name.startswith((".", "~$")) and ("=" in name or not name.startswith("_"))
+
+
+def _files_in(folder: str) -> list[str]:
+    paths, visited = [], set()
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    for parent, folders, files in os.walk(folder, onerror=fail, followlinks=True):
+        if os.path.realpath(parent) in visited:
+            folders.clear()
+            continue
+        visited.add(os.path.realpath(parent))
+        folders[:] = sorted(filter(_is_data, folders))
+        paths += [os.path.join(parent, name) for name in files if _is_data(name)]
+    return paths
+
+
+def _keys(path: str) -> dict[str, str | None]:
+    pairs = (folder.split("=", 1) for folder in Path(path).parent.parts if "=" in folder)
+    return {unquote(key): None if label == _NO_LABEL else unquote(label) for key, label in pairs}
