@@ -1,14 +1,23 @@
+import datetime
 import io
 import json
 import sys
+import time
+from xml.etree import ElementTree
 
+import matplotlib
 import pandas as pd
+import polars as pl
+import pyreadstat
 import pytest
+import xlwt
+from made_files import ods, ods_cell, xlsx
 from numpy.testing import assert_allclose
 from reference import TABLE_7_1, python
 
 import pcs_jax as pcs
 from pcs_jax.__main__ import main
+from pcs_jax._text import progress
 
 ROWS = "g,y\n=1+1,1\n=1+1,2\n[red]x,4\n[red]x,7\n-3,3\n-3,9\nNA,5\nNA,6\n"
 FIT = "fit rows.csv --y y --groups g"
@@ -59,8 +68,72 @@ def test_labels_stay_text_in_every_format(run, tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_standard_input_in_a_real_process(run):
-    assert python("-m", "pcs_jax", *FIT.replace("rows.csv", "-").split(), input=ROWS) == run(FIT)[0]
+def test_every_format_and_standard_input_without_pandas_or_pyarrow(run, tmp_path):
+    rows = pl.read_csv(io.StringIO(ROWS))
+    rows.write_parquet("rows.parquet")
+    rows.write_ipc("rows.feather")
+    for kind in ("dta", "sav", "xport"):
+        getattr(pyreadstat, f"write_{kind}")(rows.to_pandas(), f"rows.{kind}")
+    cells = [(f" {g}", y) for g, y in rows.rows()]
+    (tmp_path / "rows.xlsx").write_bytes(xlsx(cells))
+    (tmp_path / "rows.ods").write_bytes(ods([ods_cell(g) + ods_cell(y) for g, y in cells]))
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for row, pair in enumerate([("g", "y"), *cells]):
+        for column, value in enumerate(pair):
+            sheet.write(row, column, value)
+    book.save("rows.xls")
+    code = """if True:
+        import contextlib, sys
+        sys.modules.update(pandas=None, pyarrow=None, openpyxl=None, matplotlib=None)
+        from pcs_jax.__main__ import main
+        for name in sys.argv[1:]:
+            sys.argv[1:] = ["fit", name, "--y", "y", "--groups", "g"]
+            with contextlib.suppress(SystemExit):
+                main()
+    """
+    names = ["-", *map(str, tmp_path.glob("rows.*"))]
+    assert python("-c", code, *names, input=ROWS) == run(FIT)[0] * 10
+
+
+def test_control_characters_stay_text(run, tmp_path, monkeypatch):
+    (tmp_path / "rows.csv").write_text(ROWS.replace("[red]x", "\x1b[2J\x9b").replace("NA", "北京"))
+    assert "\x1b[2J" in run(f"{FIT} --format csv")[0]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    for kind in ("table", "csv", "json"):
+        assert not {"\x1b", "\x9b"} & set(run(f"{FIT} --format {kind}")[0])
+    monkeypatch.setitem(matplotlib.rcParams, "font.family", ["DejaVu Sans"])
+    for image in ("out.png", "out.svg"):
+        err = run(f"{FIT} --plot {image}")[1]
+        assert err.count("lacks some letters") == 1 and "Warning" not in err
+    assert "北京" in "".join(ElementTree.parse("out.svg").getroot().itertext())
+
+
+def test_typed_labels_are_shown_and_chosen_as_people_write_them(run):
+    days = [datetime.datetime(2024, 3, day) for day in (1, 1, 2, 2)] * 2
+    waits = [datetime.timedelta(days) for days in [1] * 4 + [2] * 4]
+    rows = pl.DataFrame({"day": days, "wait": waits, "dose": [0.5] * 4 + [1.0] * 4})
+    rows.with_columns(y=pl.Series([1, 2, 3, 5, 2, 6, 7, 9])).write_parquet("typed")
+    command = "fit typed --y y --format csv --groups day"
+    assert ',"1 day, 0:00:00",' in run(f"{command},wait")[0]
+    out = run(f"{command},dose --did dose=1,day=2024-03-02")[0]
+    assert pl.read_csv(io.StringIO(out))["raw"][0] == (8 - 4) - (4 - 1.5)
+
+
+def test_long_work_shows_progress_at_a_terminal_only(monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    with progress.Activity("Reading"):
+        time.sleep(0.05)
+    assert sys.stderr.getvalue() == ""
+    sys.stderr.isatty = lambda: True
+    deadline = time.monotonic() + 60
+    with progress.Activity("Reading", 8_000_000) as activity:
+        activity.advance(2_000_000)
+        while "2 of 8 MB" not in sys.stderr.getvalue():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+    assert sys.stderr.getvalue().endswith(" \r")
 
 
 def test_fit_summary_with_a_target_of_labels(run, shared):
@@ -103,6 +176,9 @@ def test_reproduce(run, tmp_path):
         ("fit rows.csv --y g --groups y", "line 2 has '=1+1'"),
         (f"{FIT} --method ebb", "Did you mean 'eb'"),
         (f"{FIT} -o ./rows.csv", "also an input"),
+        ("fit . --y y --groups g -o out.csv", "would be read as a part"),
+        ("fit *.csv --y y --groups g -o rows.csv", "would be read as a part"),
+        (f"{FIT} --encoding hex", "unknown --encoding"),
         (f"{FIT} -o absent/out.csv", "does not exist"),
         (f"{FIT} -o out.xlsx", "cannot write .xlsx"),
         (f"{FIT} --plot out.doc", "--plot must end"),

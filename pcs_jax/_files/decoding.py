@@ -21,18 +21,19 @@ _MARKS = (
 _WESTERN_LETTERS = "àáâãäåæçèéêëíîïñóôõöøùúûüßœ"
 _WESTERN = set(_WESTERN_LETTERS + _WESTERN_LETTERS.upper() + "€£°®™©’‘“”–—…«»\xa0")
 _RUN_OF_ACCENTS = re.compile(r"[^\x00-\x7f]{3}")
-_UTF8_SEQUENCE = re.compile(rb"[\xc2-\xf4][\x80-\xbf]")
+_NOT_ASCII = re.compile(rb"[\x80-\xff]+")
 
 
 class Text:
-    """A text file. Unless its encoding is known, a line that is not UTF-8 is read as cp1252."""
+    """A text file. Unless its encoding is known, what is not UTF-8 is read as cp1252."""
 
     def __init__(self, stream: Stream, request: Request) -> None:
         self._stream, self._request = stream, request
         marked = next((name for mark, name in _MARKS if stream.head.startswith(mark)), None)
         self._encoding = _checked(request.encoding, marked) or _unmarked_utf16(stream.head[:4000])
         self._lines = 0
-        self._foreign: tuple[int, bytes] | None = None  # the first such line, and a sample
+        self._foreign: tuple[int, bytes] | None = None  # its first line, and a sample
+        self._guessed_letters: set[str] = set()
         self._remarked = False
 
     @property
@@ -81,10 +82,17 @@ class Text:
                 start = raw.rfind(b"\n", 0, error.start) + 1
                 line = self._lines + text.count("\n", 0, error.start) + 1
                 self._foreign = line, raw[start : start + 200_000]
-            pieces = raw.splitlines(keepends=True) if _UTF8_SEQUENCE.search(raw) else [raw]
-            block = "".join(map(_utf8_or_western, pieces)).encode()
+            block = _NOT_ASCII.sub(self._utf8_or_western, raw)
         self._lines += block.count(b"\n")
         return block
+
+    def _utf8_or_western(self, run: re.Match[bytes]) -> bytes:
+        try:
+            text = run[0].decode()
+        except UnicodeDecodeError:
+            text = run[0].decode("cp1252", "replace")
+            self._guessed_letters.update(text)
+        return text.encode()
 
     def _invalid(self, error: UnicodeError) -> ValueError:
         line = self._lines + 1
@@ -97,7 +105,7 @@ class Text:
 
     def review_guess(self, labels: list[str]) -> None:
         """Remark on labels that the guess of cp1252 shaped, and refuse it if they look wrong."""
-        affected = sorted(text for text in labels if not text.isascii())
+        affected = sorted(text for text in labels if not self._guessed_letters.isdisjoint(text))
         for text in affected:
             if _RUN_OF_ACCENTS.search(text) or any(not c.isascii() for c in set(text) - _WESTERN):
                 raise ValueError(
@@ -138,10 +146,3 @@ def _unmarked_utf16(start: bytes) -> str | None:
     if max(even, odd) < 0.3 or min(even, odd) > 0.05:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
-
-
-def _utf8_or_western(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")

@@ -18,6 +18,7 @@ import polars as pl
 from pcs_jax._files import limits
 from pcs_jax._files.decoding import Text
 from pcs_jax._files.header import Header
+from pcs_jax._files.labels import TOTAL
 from pcs_jax._files.request import HEADER_SEARCH_ROWS, Batch, Request
 from pcs_jax._files.streams import Stream, unread_format
 
@@ -56,7 +57,14 @@ def read_delimited(stream: Stream, request: Request) -> Iterator[Batch]:
         raise ValueError(f"{error} The file is not UTF-8; {text.advice()}.") from None
 
     other_cells = header.other_cells(below)
-    body = _Body(itertools.chain([rest], blocks), header, delimiter, ends[top])
+    # The first row has a rule of its own, and apart from the rest it does not slow them.
+    cut = rest.find(b"\n") + 1
+    body = _Body(
+        itertools.chain(filter(None, [rest[:cut], rest[cut:]]), blocks),
+        header,
+        delimiter,
+        ends[top],
+    )
     for lines, columns in body.read():
         if text.guessed:
             for name in request.labels:
@@ -124,8 +132,8 @@ class _Body:
 
     def read(self) -> Iterator[tuple[Sequence[int], Columns]]:
         """The line on which each data row starts, and the wanted columns, in batches."""
-        for block in filter(None, self.blocks):
-            if (columns := self._read_regular(block)) is None:
+        for block in self.blocks:
+            if not self.header.seen_data or (columns := self._read_regular(block)) is None:
                 yield from self._read_any(block)
                 continue
             lines = range(self.line + 1, self.line + 1 + block.count(b"\n"))
@@ -149,7 +157,7 @@ class _Body:
             return None
         if not max(self.header.width, 2) <= width <= len(self.header.names):
             return None
-        wanted = sorted(set(self.header.positions.values()))
+        wanted = sorted({0, *self.header.positions.values()})
         # The line put first keeps Polars from taking the block's first bytes for a signature.
         frame = pl.read_csv(
             delimiter.join(b"%d" % i for i in range(width)) + b"\n" + block,
@@ -158,7 +166,12 @@ class _Body:
             infer_schema=False,
         )
         columns = {name: frame[str(i)] for name, i in self.header.positions.items()}
-        return columns if self.header.all_data(columns) else None
+        if not self.header.all_data(columns):
+            return None
+        if 0 not in self.header.labels:
+            for row in frame["0"].str.strip_chars().str.contains(TOTAL).arg_true():
+                self.header.notice_total(self.line + 1 + row)
+        return columns
 
     def _read_any(self, block: bytes) -> Iterator[tuple[list[int], Columns]]:
         """The rows of this block, and of the next ones if a quoted field runs on into them."""

@@ -6,9 +6,12 @@ from typing import Any
 
 import polars as pl
 
+from pcs_jax._files.labels import TOTAL
+from pcs_jax._files.numbers import is_value
 from pcs_jax._files.request import Request, folded
 
 _WORD = r"[^\W\d_]{3}"
+_TOTAL = re.compile(TOTAL)
 _SAMPLED_CELLS = 20_000
 
 
@@ -20,6 +23,7 @@ class Header:
         self.positions = request.positions(names)
         self.width = max(i for i, name in enumerate(names) if name.strip()) + 1
         self.labels = {self.positions[name] for name in request.labels}
+        self.seen_data = False
         self._titles = {i: folded(names[i]) for i in self.positions.values()}
         # Data seldom hold the name of a column of numbers, so that is the quickest sign.
         self._telling = self.positions[request.names[-1]]
@@ -39,7 +43,30 @@ class Header:
         ):
             self.request.notice("Skipped as repeats of the header", self.place(number))
             return False
+        if not self.seen_data:
+            self.seen_data = True
+            if self._holds_units(cells):
+                self.request.notice("Skipped as units", self.place(number))
+                return False
+        first = cells.get(0)
+        if 0 not in self.labels and isinstance(first, str) and _TOTAL.search(first.strip()):
+            self.notice_total(number)
         return True
+
+    def _holds_units(self, cells: Mapping[int, Any]) -> bool:
+        """Whether the row has only such cells as ``kg``, ``(%)`` or ``-`` for its numbers."""
+        numbers = [cells.get(self.positions[name], "") for name in self.request.numbers]
+        labels = [cells.get(i, "") for i in self.labels]
+        if not all(isinstance(cell, str) for cell in (*numbers, *labels)):
+            return False
+        # With a real label it could be a row of data with a mistake in it.
+        unlabelled = all(re.fullmatch(r"[-–—]?|\(.*\)|\[.*\]", x.strip()) for x in labels)
+        words = [cell.strip() for cell in numbers if cell.strip()]
+        return unlabelled and bool(words) and not any(map(is_value, words))
+
+    def notice_total(self, number: int) -> None:
+        """Record that this row's first cell, which is not among its labels, names a total."""
+        self.request.notice("Read as data, though it may be a row of totals", self.place(number))
 
     def all_data(self, columns: dict[str, pl.Series]) -> bool:
         """Whether these columns of text show that ``is_data`` holds for every row."""

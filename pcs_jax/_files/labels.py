@@ -10,7 +10,7 @@ from pcs_jax._files.request import Request, folded
 from pcs_jax._text.choices import one_of
 from pcs_jax._text.display import quoted
 
-_TOTAL = (
+TOTAL = (
     r"(?i)^((grand|sub|overall)[ -]?)?(totals?|totale|totaal|sum|summe|gesamt|average|overall)"
     r"( ?:| \(.*\))?$|\S (sub)?total$|^(合计|总计|合計|итого)$"
 )
@@ -67,7 +67,7 @@ def review_labels(frame: pl.DataFrame | pl.LazyFrame, request: Request) -> None:
                     f"{quoted(pair[0])} and {quoted(pair[1])}."
                 )
                 break
-        if len(totals := labels.filter(labels.str.contains(_TOTAL))):
+        if len(totals := labels.filter(labels.str.contains(TOTAL))):
             request.remark(
                 f"In {name}, {quoted(totals[0])} was read as a label like any other. "
                 "If it marks a row of totals, remove that row."

@@ -1,5 +1,6 @@
 """From the text in a file's cells to numbers, by one set of rules for every format."""
 
+import re
 from collections.abc import Sequence
 
 import polars as pl
@@ -10,6 +11,13 @@ from pcs_jax._text.display import quoted
 _MISSING = r"(?i)^(|\.[a-z]?|na|n/a|n\.a\.|#n/a|<na>|[+-]?nan|null|none|\\N)$"
 _INFINITE = r"(?i)^[+-]?inf(inity)?$"
 _MARK_NAMES = {".": "point", ",": "comma"}
+# Minus signs, narrow spaces, and the digits and marks of East Asian and Arabic keyboards.
+_SPELLINGS = {
+    **dict.fromkeys("−–－", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f", " "),
+    **dict(zip("＋．，％", "+.,%", strict=True)),
+    **{chr(zero + digit): str(digit) for zero in (0xFF10, 0x660, 0x6F0) for digit in range(10)},
+}
 _TRUTHS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero"], "1"),
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso"], "0"),
@@ -73,7 +81,10 @@ class NumberColumn:
         if not self.marks:
             mark = min(unread, key=lambda mark: unread[mark].sum())
             advice = "correct it, or leave it empty if it is missing"
-            if _decimal_mark_in([text.filter(unread[mark])[0]]) not in (None, mark):
+            cell = text.filter(unread[mark])[0]
+            if re.fullmatch(r"\([\d., ]+\)", cell):
+                advice = "brackets may mean a loss or a standard error, so write it without them"
+            elif _decimal_mark_in([cell]) not in (None, mark):
                 advice = (
                     f"the decimal mark is a {_MARK_NAMES[mark]}, so correct it or set --decimal"
                 )
@@ -158,6 +169,13 @@ class NumberColumn:
         )
 
 
+def is_value(cell: str) -> bool:
+    """Whether the cell could be meant as a number, a yes or no, or a missing value."""
+    return cell.lower() in _TRUTHS or any(
+        re.search(pattern, cell) for pattern in (r"^[^(\[a-zA-Z]*\d|^#", _MISSING, _INFINITE)
+    )
+
+
 def as_text(column: pl.Series) -> pl.Series:
     """Any flat column as text. Polars does not cast a duration."""
     if column.dtype != pl.Duration:
@@ -176,8 +194,9 @@ def _pattern(decimal: str) -> str:
 
 
 def _tidy(text: pl.Series) -> pl.Series:
-    spellings = {"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "}
-    text = text.str.strip_chars().str.replace_many(spellings)
+    text = text.str.replace_many(_SPELLINGS).str.strip_chars()
+    # Ledgers put the sign last.
+    text = text.str.replace(r"^(\d[\d., ]*\d|\d)-$", "-${1}")
     return text.set(text.str.contains(_MISSING).fill_null(False), None)
 
 
