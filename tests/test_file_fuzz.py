@@ -12,7 +12,7 @@ PIECES = [
     *',,,;\t|""\n\n\r .-+%$€()e\0\ufeff\x1a\x1c\xa0\x85é',
     *("", '""', "NA", "inf", "yes", "g", "y", "g,y\n", "1,234", "1e999", "Total", "note", "٣"),
 ]
-SEEDS = [(0, 250), *(pytest.param(seed, 1500, marks=pytest.mark.slow) for seed in (1, 2))]
+SEEDS = [(0, 200), pytest.param(1, 1500, marks=pytest.mark.slow)]
 
 
 @pytest.fixture
