@@ -125,7 +125,9 @@ Sheet = Annotated[
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"pcs-jax {__version__}")
+        from pcs_jax._kernels.library import describe_route
+
+        print(f"pcs-jax {__version__}\n{describe_route()}")
         raise typer.Exit
 
 
@@ -133,7 +135,12 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[
         bool,
-        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
+        typer.Option(
+            "--version",
+            help="Show the version, and whether the compiled CPU code is in use.",
+            callback=_show_version,
+            is_eager=True,
+        ),
     ] = False,
 ) -> None:
     pass
