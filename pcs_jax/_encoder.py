@@ -13,7 +13,7 @@ from pcs_jax._methods.registry import resolve
 from pcs_jax._system.extras import require
 from pcs_jax._tables.batches import solve_ragged
 from pcs_jax._tables.frames import as_frame
-from pcs_jax._tables.labels import array_labels, distinct_labels, natural_order
+from pcs_jax._tables.labels import Column, array_labels, distinct_labels, natural_order
 from pcs_jax._tables.layout import Problems, Segments
 from pcs_jax._tables.matching import INSTANT, kinds_of, nanoseconds, translate
 from pcs_jax._text.choices import one_of
@@ -23,9 +23,6 @@ require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
-
-# Each row's place, or −1 if its label is missing, in a list of the labels.
-_Column = tuple[np.ndarray, list[Any]]
 
 
 class _Training(NamedTuple):
@@ -117,7 +114,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tables = map(np.append, self.encodings_, self.defaults_)
         return np.column_stack([table[p] for table, p in zip(tables, places, strict=True)])
 
-    def _places(self, name: str, column: _Column, known: list[Any]) -> np.ndarray:
+    def _places(self, name: str, column: Column, known: list[Any]) -> np.ndarray:
         places, labels = column
         stored_in_utc = self._format == 1 and known and isinstance(known[0], np.datetime64)
         if stored_in_utc and kinds_of(labels) == {INSTANT}:
@@ -125,7 +122,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             labels = [np.datetime64(nanoseconds(label), "ns") for label in labels]
         return translate(name, places, labels, known)
 
-    def _columns(self, X: Any, reset: bool) -> list[_Column]:
+    def _columns(self, X: Any, reset: bool) -> list[Column]:
         if hasattr(X, "columns") and hasattr(X, "shape") and all(X.shape):
             # Column by column, or labels would be converted to one common type.
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
@@ -189,7 +186,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _encode(self, training: _Training, subsets: list[np.ndarray]) -> list[list[np.ndarray]]:
         """For each subset of rows and each feature, the levels' encodings and then the default."""
         method = resolve(self.method)
-        rule = one_of("variance", self.variance, ("auto", *VARIANCE_RULES))
+        rule = one_of("variance", self.variance, VARIANCE_RULES)
         sizes = [max(len(known), 1) for known in self.categories_]
         parts, averages = [], []
         for rows in subsets:

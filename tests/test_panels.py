@@ -27,8 +27,11 @@ def panel(rng, studies, stores, effect=0.0):
 @pytest.mark.parametrize(
     ("options", "kind"),
     [
-        ({"cluster": "store"}, "cluster"),
-        ({"cluster": "store", "covariates": ["x", "z"], "weights": "w"}, "cluster"),
+        ({"cluster": "store", "cluster_type": "CR1"}, "cluster"),
+        (
+            {"cluster": "store", "cluster_type": "CR1", "covariates": ["x", "z"], "weights": "w"},
+            "cluster",
+        ),
         ({"covariates": ["x", "z"]}, "HC2"),
         ({"covariates": ["x"], "weights": "w"}, "HC2"),
         ({"covariates": ["x"], "variance": "pooled"}, "nonrobust"),

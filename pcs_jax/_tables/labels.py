@@ -29,6 +29,10 @@ _DIGITS = re.compile(r"\d+", re.ASCII)
 _WIDE = (nw.Int128, nw.UInt128)
 
 
+# Each row's place, or −1 if its label is missing, in a list of the labels.
+Column = tuple[np.ndarray, list[Any]]
+
+
 class Codes(NamedTuple):
     """A code in [0, size) for each row, or −1 if it is missing. Not every code need occur."""
 
@@ -185,7 +189,7 @@ def densify(codes: Codes) -> tuple[np.ndarray, np.ndarray]:
     return (np.cumsum(used) - 1)[codes.values], example[used]
 
 
-def distinct_labels(series: Series) -> tuple[np.ndarray, list[Any]]:
+def distinct_labels(series: Series) -> Column:
     """Each row's place, or −1 if it is missing, in a list of the labels that occur."""
     codes = encode(series)
     dense, rows = densify(Codes(codes.values.astype(np.intp) + 1, codes.size + 1))
@@ -193,7 +197,7 @@ def distinct_labels(series: Series) -> tuple[np.ndarray, list[Any]]:
     return dense - missing, label_values(series[rows[missing:]])
 
 
-def array_labels(column: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+def array_labels(column: np.ndarray) -> Column:
     """``distinct_labels`` for a NumPy array. A masked label is missing."""
     present = ~np.ma.getmaskarray(column)
     given = np.ma.getdata(column)[present]
@@ -239,20 +243,21 @@ def label_values(series: Series) -> list[Any]:
     return series.to_list()
 
 
-def look_up(known: Frame, frame: Frame, *key_sets: list[str]) -> list[np.ndarray]:
-    """For each list of columns, a row of ``known`` with each row's labels there, or −1."""
+def look_up(known: dict[str, Column], frame: Frame, *key_sets: list[str]) -> list[np.ndarray]:
+    """For each list of columns, a ``known`` cell with each row's labels in them, or −1."""
     columns = {}
     for name in dict.fromkeys(itertools.chain(*key_sets)):
-        fitted, labels = distinct_labels(known.get_column(name))
+        fitted, labels = known[name]
         new = translate(name, *distinct_labels(frame.get_column(name)), labels)
         columns[name] = Codes(np.concatenate([fitted, new]) + 1, len(labels) + 1)
 
-    def rows(names: list[str]) -> np.ndarray:
+    def cells(names: list[str]) -> np.ndarray:
         if not names:
             return np.zeros(len(frame), np.intp)
         codes, size = cross([columns[name] for name in names], frame.implementation)
+        count = len(codes) - len(frame)
         table = np.full(size, -1)
-        table[codes[: len(known)]] = np.arange(len(known))
-        return table[codes[len(known) :]]
+        table[codes[:count]] = np.arange(count)
+        return table[codes[count:]]
 
-    return list(map(rows, key_sets))
+    return list(map(cells, key_sets))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from pcs_jax._tables.frames import Frame, take_rows
-from pcs_jax._tables.labels import Codes, cross, densify, encode, look_up
+from pcs_jax._tables.labels import Codes, cross, densify, encode
 from pcs_jax._text.display import counted
 
 
@@ -45,19 +45,23 @@ class Problems(Segments):
 
 
 class RowFilter:
-    """The rows that are left out, and why."""
+    """The rows that are left out, and why. Each may stand for ``counts`` rows of a lazy table."""
 
-    def __init__(self, rows: int) -> None:
-        self.kept = np.ones(rows, bool)
+    def __init__(self, rows: int, counts: np.ndarray | None = None) -> None:
+        self.counts = counts
+        self.kept = np.ones(rows, bool) if counts is None else counts > 0
         self.left_out: dict[str, int] = {}
+        self.complete = counts is None
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
-        if rows.any() and (count := int((rows & self.kept).sum())):
+        if rows.any() and (dropped := rows & self.kept).any():
+            count = int(dropped.sum() if self.counts is None else self.counts[dropped].sum())
             self.left_out[reason] = self.left_out.get(reason, 0) + count
             self.kept &= ~rows
+            self.complete = False
 
     def apply(self, column: np.ndarray) -> np.ndarray:
-        return column[self.kept] if self.left_out else column
+        return column if self.complete else column[self.kept]
 
     def codes(self, codes: Codes) -> Codes:
         return Codes(self.apply(codes.values), codes.size)
@@ -82,13 +86,13 @@ class Layout:
         return take_rows(self.keys, self.by, self.problems.starts) if self.by else None
 
     def describe_cell(self, cell: int | np.integer) -> str:
-        labels = zip(self.keys.columns, self.keys.row(int(cell)), strict=True)
-        return ", ".join(f"{name} = {label!r}" for name, label in labels)
+        return describe_row(self.keys, self.keys.columns, cell)
 
-    def locate(self, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-        """The cell and the problem of each row of ``frame``, or −1 where it was never seen."""
-        cell, peer = look_up(self.keys, frame, self.by + self.groups, self.by)
-        return cell, np.append(self.problems.index, -1)[peer]
+
+def describe_row(frame: Frame, names: list[str], row: int | np.integer) -> str:
+    """Such as ``state = 'NJ', year = 1992``, with a long label cut short."""
+    labels = take_rows(frame, names, np.array([row])).row(0)
+    return ", ".join(f"{name} = {label!r:.200}" for name, label in zip(names, labels, strict=True))
 
 
 def lay_out(
@@ -105,7 +109,7 @@ def lay_out(
             f"no row can be used: {rows.describe()}" if len(frame) else "the table has no rows"
         )
     cell, example = densify(cross([rows.codes(codes) for codes in encoded], frame.implementation))
-    if rows.left_out:
+    if not rows.complete:
         example = np.flatnonzero(rows.kept)[example]
 
     begins = np.arange(len(example)) == 0

@@ -11,14 +11,8 @@ from pcs_jax._plots.means import Panel, plot_means
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables import contrasts, report
 from pcs_jax._tables.findings import Findings
-from pcs_jax._tables.frames import (
-    as_frame,
-    build_frame,
-    column_names,
-    read_numbers,
-    text_column,
-)
-from pcs_jax._tables.target import predict_target
+from pcs_jax._tables.frames import as_table, build_frame, text_column
+from pcs_jax._tables.prediction import predict_eager, predict_lazy
 
 
 class Fit:
@@ -39,8 +33,17 @@ class Fit:
 
     @property
     def tau2(self) -> np.ndarray:
-        """τ² for each ``by`` group [P], in the order of ``tidy``; NaN unless eb or sure."""
+        """τ² for each ``by`` group [P], in the order of ``tidy``; NaN if the method has none."""
         return self._found.problems.tau2.copy()
+
+    @property
+    def factor_variances(self) -> dict[str, np.ndarray]:
+        """For each factor of ``multilevel``, its effects' variance in each ``by`` group [P]."""
+        found = self._found
+        return {
+            name: found.problems.factor_variances[:, k].copy()
+            for k, name in enumerate(found.levels or ())
+        }
 
     def tidy(self) -> Any:
         """A row for each cell: its labels, ``count, mean, se, estimate, lower, upper, note``."""
@@ -75,35 +78,17 @@ class Fit:
     def predict(self, data: Any) -> Any:
         """The estimate for each row of ``data``, as a column of its kind.
 
-        An unseen or missing label gets the target's fit, and an unseen ``by`` group the average
-        fit of all cells. A ``by`` group that could not be solved gives its raw means.
+        A lazy table comes back lazy, joined to a new column ``estimate``.
+
+        An unseen or missing label gets the target's fit: under ``multilevel`` plus the effects of
+        those of its levels that were seen, and under ``eb_trend`` at the size of the smallest
+        cell. An unseen ``by`` group gets the average fit of all cells. A ``by`` group that could
+        not be solved gives its raw means.
         """
-        found, frame = self._found, as_frame(data)
-        layout, problems = found.layout, found.layout.problems
-        column_names(frame, "data", layout.by + layout.groups + found.covariates)
-        cell, problem = layout.locate(frame)
-        estimate = np.where(np.isnan(found.cells.estimate), found.mean, found.cells.estimate)
-        fitted = np.where(np.isnan(found.cells.fitted), estimate, found.cells.fitted)
-        fitted = np.where(np.isnan(fitted), np.nanmean(fitted), fitted)
-        centres = np.append(problems.sum(fitted) / problems.sizes, fitted.mean())
-        result = np.where((cell < 0) | np.isnan(estimate[cell]), centres[problem], estimate[cell])
-
-        unseen = np.flatnonzero((cell < 0) & (problem >= 0))
-        if found.target is not None and len(unseen):
-            column_names(frame, "target", list(found.target.values))
-            result[unseen] = predict_target(
-                found.target, problems, fitted, frame[unseen], problem[unseen]
-            )
-        for k, name in enumerate(found.covariates):
-            assert found.correlated is not None
-            slope, centre = (x[problem, k] for x in found.correlated.slopes)
-            gap = read_numbers(frame, name) - centre
-            result += np.where(np.isnan(gap) | (problem < 0), 0, slope * gap)
-
-        series = nw.new_series("estimate", result, backend=frame.implementation).to_native()
-        if (index := nw.maybe_get_index(frame)) is not None:
-            series.index = index
-        return series
+        table = as_table(data)
+        if isinstance(table, nw.LazyFrame):
+            return predict_lazy(self._found, table)
+        return predict_eager(self._found, table)
 
     def plot(self) -> Any:
         """A Matplotlib figure of raw and shrunk means and intervals, up to 24 ``by`` groups."""
