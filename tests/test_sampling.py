@@ -10,7 +10,7 @@ from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax._montecarlo import variates
-from pcs_jax._montecarlo.errors import draw_errors
+from pcs_jax._montecarlo.errors import draw_errors, prepare_errors
 from pcs_jax._montecarlo.sampler import draw, make_sampler
 from pcs_jax._montecarlo.stream import Stream, threefry, unit_circle
 
@@ -91,6 +91,7 @@ SPREAD = (np.e**2 - np.e) ** 0.5
 )
 @pytest.mark.optimized
 def test_errors_follow_their_laws(dtype, errors, law):
+    errors = prepare_errors(errors, dtype)
     draws = np.array(jax.jit(lambda: draw_errors(errors, stream(dtype), jnp.uint32([3])))(), float)
     assert stats.kstest(draws.ravel(), law.cdf).pvalue > 1e-3
     assert len(draws) == 1 or abs(stats.spearmanr(abs(draws[0]), abs(draws[1])).statistic) < 0.01
@@ -102,7 +103,7 @@ def test_moments_match_those_of_drawn_rows(rng, errors):
     sampler = make_sampler(
         pcs.Design(np.zeros(3), 1, 40, probability=probability, errors=errors), 0, np.float64
     )
-    found = jax.jit(lambda: draw(sampler, jnp.arange(50_000, dtype=jnp.uint32)))()
+    found = jax.jit(lambda: draw(sampler, jnp.arange(50_000, dtype=jnp.uint32))[0])()
     assert (found.count.sum(0) == 40).all()
     assert_allclose(
         np.cov(found.count),

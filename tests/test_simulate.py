@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax import paper
+from pcs_jax._montecarlo.questions import Outcome, Questions
 from pcs_jax._montecarlo.tally import Totals, tally
 
 DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 0.2, 0.2])
@@ -103,15 +105,12 @@ def test_thin_replications_are_counted():
 @pytest.mark.optimized
 def test_totals_stay_accurate_over_a_billion_float32_replications(rng):
     error = np.float32(rng.normal(3, 0.1, (1, 1, 1, 4096)))
-    everyone = jnp.ones(4096, bool)
-    block = tally(
-        jnp.array(error),
-        jnp.zeros((1, 1, 4096), int),
-        everyone[None],
-        everyone,
-        jnp.ones((1, 1), np.float32),
-    )
-    step, totals = jax.tree.map(lambda x: np.repeat(x[None], 64, 0), block), Totals.zero(1, 1, 1)
+    everyone, status = jnp.ones((1, 1, 4096), bool), jnp.zeros((1, 1, 1, 4096), int)
+    precision = jnp.ones((1, 1, 1), np.float32)
+    outcome = Outcome(jnp.array(error), status, everyone, precision, None, None, None)
+    block = jax.jit(tally)(outcome, everyone[0, 0])
+    step = jax.tree.map(lambda x: np.repeat(np.array(x)[None], 64, 0), block)
+    totals = Totals.zero(Questions(("ols",), None, None, None), (1,))
     for _ in range(3815):
         totals = totals.add(step)
     assert totals.counts[0].item() == 3815 * 64 * 4096 > 10**9
@@ -151,3 +150,13 @@ def test_bad_input_raises_before_anything_compiles(call, message, caplog):
 def test_errors_that_are_not_standardised_draw_a_warning():
     with pytest.warns(UserWarning, match="mean 0 and variance 1"):
         pcs.Design([0, 1], 1, 9, errors=jax.random.exponential)
+
+
+@pytest.mark.parametrize("column", [pl.Series, pd.Series, lambda x: pd.Series(x, dtype="Float64")])
+def test_a_design_takes_any_kind_of_column(column):
+    mean, variance, probability = column([0, 3 * 10**9]), column([1.0, 2.0]), column([0.25, 0.75])
+    design = pcs.Design(mean, variance, 9, probability=probability)
+    assert_allclose([design.mean, design.variance], [[0, 3e9], [1, 2]])
+    assert_allclose(design.probability, [0.25, 0.75])
+    with pytest.raises(ValueError, match="mean must be finite"):
+        pcs.Design(column([0.0, None]), 1, 9)

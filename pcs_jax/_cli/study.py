@@ -13,6 +13,8 @@ from pcs_jax._montecarlo.errors import StudentT
 from pcs_jax._montecarlo.simulate import simulate
 from pcs_jax._text.choices import one_of
 
+# Version 2 adds target, contrast and level.
+_FILE_VERSIONS = (1, 2)
 _DEFAULTS: dict[str, Any] = {
     "mean": None,
     "delta": None,
@@ -24,6 +26,9 @@ _DEFAULTS: dict[str, Any] = {
     "pooled": False,
     "fixed_counts": False,
     "methods": "pcs",
+    "target": None,
+    "contrast": None,
+    "level": None,
     "replications": 10_000,
     "seed": 0,
     "checkpoint": None,
@@ -36,15 +41,59 @@ _SHOWN = (
     "relative_risk_se",
     "risk",
     "risk_se",
+    "contrast_risk",
+    "contrast_risk_se",
+    "coverage",
+    "coverage_se",
+    "interval_length",
     "failed",
 )
 
 
 def run_study(options: dict[str, Any]) -> None:
     """Run the study that the file and the options describe, in float64."""
-    given = {key: options[key] for key in _DEFAULTS if options[key] not in (None, (), [])}
+    given = {key: options[key] for key in _DEFAULTS if options.get(key) not in (None, (), [])}
+    if "target" in given:
+        # The option gives a column at a time, and the file a row for each cell.
+        given["target"] = _numbers("target", given["target"]).T
     settings = _DEFAULTS | _read_settings(options["file"]) | given
     delivery = Delivery(options, [options["file"], settings["checkpoint"]])
+    design, delta = _design(settings)
+    methods = settings["methods"]
+    methods = [name.strip() for name in methods.split(",")] if isinstance(methods, str) else methods
+    with jax.enable_x64(True):
+        result = simulate(
+            design,
+            methods,
+            settings["replications"],
+            seed=settings["seed"],
+            checkpoint=settings["checkpoint"],
+            target=_numbers("target", settings["target"]),
+            contrast=_numbers("contrast", settings["contrast"]),
+            level=settings["level"],
+        )
+
+    frame = pl.DataFrame(result.tidy())
+    if delta is not None:
+        frame.insert_column(2, pl.Series("delta", np.resize(delta, len(frame))))
+        frame = frame.with_columns(pl.col("design") // len(delta))
+    remarks = [f"{result.replications:,} replications, seed {settings['seed']}."]
+    if result.coverage is not None:
+        remarks.append("Coverage and interval length are averages over the cells.")
+    if result.with_empty_cells:
+        remarks.append(f"{result.with_empty_cells:,} had an empty cell, which was not scored.")
+    if dropped := frame["dropped"].max():
+        remarks.append(f"Up to {dropped:,} had no answer and are left out of a method's means.")
+    delivery.send(
+        frame,
+        lambda: frame_as_text(frame.select(name for name in _SHOWN if name in frame)),
+        lambda: result.plot(delta, xlabel=None if delta is None else "δ"),
+        remarks,
+    )
+
+
+def _design(settings: dict[str, Any]) -> tuple[Design, Any]:
+    """The design, and the factors that make the last axis of its grid, if there are any."""
     for key in ("mean", "n"):
         if settings[key] is None:
             raise ValueError(f"a study needs --{key}, or {key} in its TOML file")
@@ -69,32 +118,7 @@ def run_study(options: dict[str, Any]) -> None:
         pooled=settings["pooled"],
         fixed_counts=settings["fixed_counts"],
     )
-    methods = settings["methods"]
-    methods = [name.strip() for name in methods.split(",")] if isinstance(methods, str) else methods
-    with jax.enable_x64(True):
-        result = simulate(
-            design,
-            methods,
-            settings["replications"],
-            seed=settings["seed"],
-            checkpoint=settings["checkpoint"],
-        )
-
-    frame = pl.DataFrame(result.tidy())
-    if delta is not None:
-        frame.insert_column(2, pl.Series("delta", np.resize(delta, len(frame))))
-        frame = frame.with_columns(pl.col("design") // len(delta))
-    remarks = [f"{result.replications:,} replications, seed {settings['seed']}."]
-    if result.with_empty_cells:
-        remarks.append(f"{result.with_empty_cells:,} had an empty cell, which was not scored.")
-    if dropped := frame["dropped"].max():
-        remarks.append(f"Up to {dropped:,} had no answer and are left out of a method's means.")
-    delivery.send(
-        frame,
-        lambda: frame_as_text(frame.select(name for name in _SHOWN if name in frame)),
-        lambda: result.plot(delta, xlabel=None if delta is None else "δ"),
-        remarks,
-    )
+    return design, delta
 
 
 def _read_settings(file: Any) -> dict[str, Any]:
@@ -104,7 +128,10 @@ def _read_settings(file: Any) -> dict[str, Any]:
         settings = tomllib.loads(Path(file).read_text("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{file} is not valid TOML: {error}") from None
-    if one_of("version", settings.pop("version", 1), [1]) and "checkpoint" in settings:
+    one_of("version", settings.pop("version", 1), _FILE_VERSIONS)
+    if "checkpoint" in settings:
+        if not isinstance(settings["checkpoint"], str):
+            raise ValueError(f"checkpoint must be a path in quotes, got {settings['checkpoint']!r}")
         settings["checkpoint"] = Path(file).parent / settings["checkpoint"]
     return {one_of("setting", key, _DEFAULTS): value for key, value in settings.items()}
 

@@ -1,99 +1,147 @@
 """The file from which a killed study resumes. docs/monte-carlo.md describes its format."""
 
-import dataclasses
-import functools
-import hashlib
-import inspect
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from pcs_jax._montecarlo import checkpoint_v1
+from pcs_jax._montecarlo.contenders import Contender
+from pcs_jax._montecarlo.design import Design
+from pcs_jax._montecarlo.identity import differences, identify
+from pcs_jax._montecarlo.step import Study
 from pcs_jax._montecarlo.tally import Totals
-from pcs_jax._system.atomic import atomic_write
+from pcs_jax._system.atomic import atomic_write, check_writable
 
 FORMAT = "pcs_jax checkpoint"
-VERSION = 1
+VERSION = 2
+
+_SUMS = ("counts", "loss_sums", "loss_products", "error_powers")
+_UNTOUCHED = "It was left as it is; give another path, or delete it to start again."
 
 
-def identify(**parts: Any) -> dict[str, str]:
-    """A digest of each part of a study, the same in every process and release."""
-    return {
-        name: hashlib.sha256(json.dumps(_describe(part)).encode()).hexdigest()
-        for name, part in parts.items()
+class Checkpoint:
+    """One study's file."""
+
+    def __init__(
+        self,
+        path: Path,
+        study: Study,
+        *,
+        design: Design,
+        contenders: Mapping[str, Contender],
+        seed: int,
+    ) -> None:
+        check_writable(path)
+        self.path, self._study = path, study
+        self._design, self._contenders, self._seed = design, contenders, seed
+        self._identity = identify(study, list(contenders), seed)
+
+    def save(self, done: int, totals: Totals) -> None:
+        """Replace the file, atomically."""
+        labels, traits, installed = self._identity
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "done": done,
+            "study": labels,
+            "traits": list(traits),
+            "installed": installed,
+        }
+        arrays: dict[str, Any] = {name: getattr(totals, name) for name in _SUMS}
+        arrays |= {f"trait_{index}": x.values for index, x in enumerate(traits.values())}
+        with atomic_write(self.path) as file:
+            np.savez(file, header=np.array(json.dumps(header)), **arrays, **totals.measures)
+
+    def load(self, most: int, repeat: Callable[[int], Totals]) -> tuple[int, Totals]:
+        """The replications done, at ``most``, and their totals; none if there is no file yet.
+
+        ``repeat(n)`` gives the totals of this study's first n replications.
+        """
+        empty = Totals.zero(self._study.questions, self._study.source.shape)
+        if not self.path.exists():
+            return 0, empty
+        header, arrays = self._read()
+        done, doubtful = header["done"], list[str]()
+        if header["version"] == 1:
+            differing, doubtful = checkpoint_v1.compare(
+                header["study"], done, self._design, self._contenders, self._seed, self._study
+            )
+        else:
+            differing = differences(
+                self._identity, header["study"], header["traits"], header["installed"]
+            )
+        if differing:
+            raise self._foreign(differing)
+        if done > most:
+            raise ValueError(
+                f"checkpoint {self.path} already holds {done:,} replications, more than the "
+                f"{most:,} asked for. It was left as it is."
+            )
+
+        measures = {name: arrays.get(name, np.zeros(0)) for name in empty.measures}
+        totals = Totals(**{name: arrays[name] for name in _SUMS}, measures=measures)
+        if done < 0 or jax.tree.map(np.shape, totals) != jax.tree.map(np.shape, empty):
+            if doubtful:
+                raise self._foreign(doubtful)
+            raise ValueError(f"checkpoint {self.path} is damaged. {_UNTOUCHED}")
+        if doubtful:
+            if done > checkpoint_v1.QUICK_TO_REPEAT:
+                warnings.warn(
+                    f"checkpoint {self.path} has format version 1, which cannot vouch for the code "
+                    f"in {' and '.join(doubtful)}; checking its {done:,} replications, this once",
+                    stacklevel=3,
+                )
+            stored, totals = totals, repeat(done)
+            if not checkpoint_v1.same_totals(stored, totals):
+                raise self._foreign(doubtful)
+        return done, totals
+
+    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        version = None
+        try:
+            with np.load(self.path, allow_pickle=False) as stored:
+                header = json.loads(str(stored["header"]))
+                version = int(header["version"]) if header["format"] == FORMAT else None
+                if version in (1, VERSION):
+                    return _contents(header, stored)
+        except PermissionError:
+            raise
+        except Exception:
+            # A damaged archive can raise nearly anything.
+            pass
+        if version is None:
+            raise ValueError(
+                f"checkpoint {self.path} is damaged, or is not a checkpoint. {_UNTOUCHED}"
+            )
+        if version <= VERSION:
+            raise ValueError(
+                f"checkpoint {self.path}, of format version {version}, is damaged. {_UNTOUCHED}"
+            )
+        raise ValueError(
+            f"checkpoint {self.path} has format version {version}, and this release reads up to "
+            f"version {VERSION}. It was left as it is; upgrade pcs_jax."
+        )
+
+    def _foreign(self, parts: list[str]) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.path} belongs to another study: it differs in {', '.join(parts)}. "
+            f"{_UNTOUCHED}"
+        )
+
+
+def _contents(header: dict[str, Any], stored: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, with its traits' values filled in, and the arrays. Raises if a part is amiss."""
+    arrays = {name: stored[name].astype(np.float64) for name in {*stored, *_SUMS} - {"header"}}
+    checked = {
+        "version": int(header["version"]),
+        "done": int(header["done"]),
+        "study": dict(header["study"]),
+        "traits": {name: arrays[f"trait_{i}"] for i, name in enumerate(header.get("traits", ()))},
+        "installed": header.get("installed"),
     }
-
-
-def _describe(value: Any, within: tuple[int, ...] = ()) -> Any:
-    """Plain data that tells ``value`` from others. A field left at None does not enter it."""
-    describe = functools.partial(_describe, within=(*within, id(value)))
-    if value is None or isinstance(value, bool | str):
-        return value
-    if isinstance(value, int | float):
-        return int(value) if value % 1 == 0 else value
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        numbers = np.asarray(value, "<f8")
-        return [numbers.shape, hashlib.sha256(numbers.tobytes()).hexdigest()]
-    if id(value) in within or len(within) > 40 or inspect.ismodule(value) or inspect.isclass(value):
-        return getattr(value, "__name__", type(value).__name__)
-    if isinstance(value, Mapping):
-        return [[str(key), describe(item)] for key, item in value.items() if item is not None]
-    if isinstance(value, tuple | list):
-        return [describe(item) for item in value]
-    if isinstance(value, functools.partial):
-        return describe([value.func, value.args, value.keywords])
-    if inspect.isfunction(value):
-        code = value.__code__
-        literals = [x for x in code.co_consts if isinstance(x, int | float)]
-        captured = [cell.cell_contents for cell in value.__closure__ or ()]
-        return describe([value.__qualname__, code.co_names, literals, value.__defaults__, captured])
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    else:
-        fields = getattr(value, "__dict__", {})
-    return [type(value).__name__, describe(dict(sorted(fields.items())))]
-
-
-def save(path: Path, study: dict[str, str], done: int, totals: Totals) -> None:
-    """Replace the checkpoint, atomically."""
-    header = json.dumps({"format": FORMAT, "version": VERSION, "study": study, "done": done})
-    arrays: dict[str, Any] = {"header": np.array(header), **totals._asdict()}
-    with atomic_write(path) as file:
-        np.savez(file, **arrays)
-
-
-def load(path: Path, study: dict[str, str], empty: Totals) -> tuple[int, Totals]:
-    """The replications done and their totals; nothing done if there is no file yet."""
-    if not path.exists():
-        return 0, empty
-    untouched = "It was left as it is; give another path, or delete it to start again."
-    try:
-        with np.load(path, allow_pickle=False) as stored:
-            header = json.loads(str(stored["header"]))
-            recognised, version = header["format"] == FORMAT, int(header["version"])
-            if recognised and version == VERSION:
-                totals = Totals(*(stored[name] for name in Totals._fields))
-                done, stored_study = int(header["done"]), dict(header["study"])
-    except PermissionError:
-        raise
-    except Exception:
-        # A damaged archive can raise nearly anything.
-        recognised = False
-    if not recognised:
-        raise ValueError(f"checkpoint {path} is damaged, or is not a checkpoint. {untouched}")
-    if version != VERSION:
-        raise ValueError(
-            f"checkpoint {path} has format version {version}, and this release reads version "
-            f"{VERSION}. It was left as it is; upgrade pcs_jax."
-        )
-    if differing := [name for name in study if stored_study.get(name) != study[name]]:
-        raise ValueError(
-            f"checkpoint {path} belongs to another study: it differs in "
-            f"{', '.join(differing)}. {untouched}"
-        )
-    if done < 0 or [x.shape for x in totals] != [x.shape for x in empty]:
-        raise ValueError(f"checkpoint {path} is damaged. {untouched}")
-    return done, totals
+    return checked, arrays

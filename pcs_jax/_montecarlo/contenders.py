@@ -47,6 +47,11 @@ def name_contenders(methods: Any) -> dict[str, Contender]:
     return {"ols": OLS(), **named}
 
 
+def method_of(contender: Contender) -> Method:
+    """The method itself, or the one that an oracle wraps."""
+    return contender.method if isinstance(contender, Oracle) else contender
+
+
 def _resolve(method: Any) -> Contender:
     if isinstance(method, str):
         one_of("method", method, [prefix + n for prefix in ("", _PREFIX) for n in named_methods()])

@@ -1,17 +1,20 @@
 """What a Monte Carlo study draws from."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pcs_jax._arrays.checks import common_shape, float_type, whole_number
+from pcs_jax._arrays.checks import common_shape, float_type, host_array, whole_number
 from pcs_jax._montecarlo.errors import check_errors
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Design:
     """The model of eq. 2.1, or a grid of such models that share their draws.
+
+    For a process of your own, see ``Design.from_function``.
 
     Args:
         mean: [..., J], the true cell means. Leading axes are the grid.
@@ -48,8 +51,8 @@ class Design:
         pooled: Any = False,
         fixed_counts: bool = False,
     ) -> None:
-        types = [x.dtype for x in (mean, variance) if hasattr(x, "dtype") and x.dtype.kind == "f"]
-        mean, variance = _finite("mean", mean), _finite("variance", variance)
+        types = _float_types(mean=mean, variance=variance)
+        mean, variance = finite_array("mean", mean), finite_array("variance", variance)
         if not mean.ndim or not mean.size:
             raise ValueError(f"mean must have shape [..., J] and not be empty, got {mean.shape}")
         if (variance <= 0).any():
@@ -73,6 +76,35 @@ class Design:
         }
         for name, value in fields.items():
             object.__setattr__(self, name, value)
+
+    @staticmethod
+    def from_function(draw: Callable[[Any], Any]) -> "Design":
+        """A design of your own.
+
+        Args:
+            draw: a JAX function that maps a random key to one replication: the sample's
+                Cells [..., J], and the true Cells [..., J]. Leading axes are a grid. The true
+                means, which may be drawn too, are what the estimates are scored against. The
+                true variances and counts, or a covariance, weight the loss.
+
+        The study runs in the float type of the sample. Replication r gets the key
+        ``jax.random.fold_in(jax.random.key(seed), r)``.
+        """
+        return FunctionDesign(draw)
+
+
+class FunctionDesign(Design):
+    """What ``Design.from_function`` returns."""
+
+    draw: Callable[[Any], Any]
+
+    def __init__(self, draw: Callable[[Any], Any]) -> None:
+        if not callable(draw):
+            raise TypeError(f"draw must be a function of a random key, got {type(draw).__name__}")
+        object.__setattr__(self, "draw", draw)
+
+    def __repr__(self) -> str:
+        return f"Design.from_function({getattr(self.draw, '__name__', self.draw)})"
 
 
 def working_type(design: Design) -> np.dtype:
@@ -100,18 +132,22 @@ def expected_counts(design: Design) -> np.ndarray:
     return counts
 
 
-def _finite(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.array(value, float)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must be an array of real numbers, got {value!r}") from None
+def _float_types(**values: Any) -> list[np.dtype]:
+    """The float types of those values that have a type of their own, as a list does not."""
+    typed = [host_array(name, x).dtype for name, x in values.items() if hasattr(x, "__array__")]
+    return [dtype for dtype in typed if dtype.kind == "f"]
+
+
+def finite_array(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of any array or column, which must be finite."""
+    array = host_array(name, value).astype(np.float64)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite")
     return array
 
 
 def _probability(value: Any, size: int) -> np.ndarray:
-    probability = np.full(size, 1 / size) if value is None else _finite("probability", value)
+    probability = np.full(size, 1 / size) if value is None else finite_array("probability", value)
     if probability.shape != (size,):
         raise ValueError(f"probability must have shape ({size},), got {probability.shape}")
     if (probability <= 0).any():

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from pcs_jax._montecarlo.stream import Stream, normal_pair, threefry, unit_circle
+from pcs_jax._montecarlo.traced import Traced, make_key
 from pcs_jax._text.choices import one_of
 
 _NAMES = ("normal", "lognormal")
@@ -58,7 +59,24 @@ def _sampler(errors: Any) -> Any:
     return getattr(errors, "sample", errors)
 
 
-def draw_errors(errors: Any, stream: Stream, position: Array) -> tuple[Array, ...]:
+Errors = str | StudentT | Traced
+
+
+def prepare_errors(errors: Any, dtype: np.dtype) -> Errors:
+    """A design's ``errors`` as ``draw_errors`` takes them."""
+    if isinstance(errors, str | StudentT):
+        return errors
+    return Traced(lambda key: jnp.asarray(_sampler(errors)(key, (_DRAWS_FOR_A_KEY,)), dtype))
+
+
+def rows_at_a_position(errors: Errors) -> int:
+    """How many errors ``draw_errors`` makes of one position."""
+    if isinstance(errors, Traced):
+        return _DRAWS_FOR_A_KEY
+    return 1 if isinstance(errors, StudentT) else 2
+
+
+def draw_errors(errors: Errors, stream: Stream, position: Array) -> tuple[Array, ...]:
     """The independent errors [..., R] that belong to each ``position`` [..., 1] of the stream."""
     if isinstance(errors, str):
         normals = normal_pair(*stream.uniforms(position))
@@ -67,12 +85,9 @@ def draw_errors(errors: Any, stream: Stream, position: Array) -> tuple[Array, ..
     if isinstance(errors, StudentT):
         # Bailey's polar form. The point's other coordinate is not independent of this one.
         radial, angle = stream.uniforms(position)
-        radius = jnp.sqrt((errors.df - 2) * jnp.expm1(-2 / errors.df * jnp.log(radial)))
+        df = float(errors.df)
+        radius = jnp.sqrt((df - 2) * jnp.expm1(-2 / df * jnp.log(radial)))
         return (radius * unit_circle(angle)[0],)
-
-    def sample(words: Array) -> Array:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jnp.asarray(_sampler(errors)(key, (_DRAWS_FOR_A_KEY,)), stream.dtype)
-
     words = jnp.stack(threefry(stream.key, stream.replication, position), -1)
-    return jnp.unstack(jnp.vectorize(sample, signature="(k)->(n)")(words), axis=-1)
+    sample = jnp.vectorize(lambda words: errors(make_key(words)), signature="(k)->(n)")
+    return jnp.unstack(sample(words), axis=-1)

@@ -1,11 +1,9 @@
-"""Running a study step by step."""
+"""Running a study from its first replication, or its checkpoint, to its result."""
 
-import collections
 import contextlib
+import functools
 import os
 import time
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +11,20 @@ import jax
 import numpy as np
 
 from pcs_jax._arrays.checks import whole_number
-from pcs_jax._montecarlo import checkpoint as checkpoints
+from pcs_jax._montecarlo.checkpoint import Checkpoint
 from pcs_jax._montecarlo.contenders import name_contenders
-from pcs_jax._montecarlo.design import Design, working_type
+from pcs_jax._montecarlo.design import Design
+from pcs_jax._montecarlo.layout import LARGEST_BLOCK
+from pcs_jax._montecarlo.questions import make_questions
 from pcs_jax._montecarlo.result import Simulation, conclude
-from pcs_jax._montecarlo.step import Study, make_study, run_step
-from pcs_jax._montecarlo.tally import Tally, Totals
-from pcs_jax._system.atomic import check_writable
+from pcs_jax._montecarlo.schedule import run_steps
+from pcs_jax._montecarlo.sources import make_source
+from pcs_jax._montecarlo.step import Step, Study, make_step
+from pcs_jax._montecarlo.tally import Totals
 from pcs_jax._text.progress import Progress
 
 MAX_REPLICATIONS = 4 * 10**9
 _SECONDS_BETWEEN_SAVES = 2.0
-_MOST_THREADS = 16
 
 
 def simulate(
@@ -36,6 +36,9 @@ def simulate(
     checkpoint: str | os.PathLike[str] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    target: Any = None,
+    contrast: Any = None,
+    level: float | None = None,
 ) -> Simulation:
     """Measure the methods' risk (eq. 5.1) against OLS, on common draws, on every device.
 
@@ -45,15 +48,17 @@ def simulate(
         replications: how many samples to draw, up to 4·10⁹. Memory does not grow with it.
         seed: fixes the draws, whatever the chunk size and the devices.
         checkpoint: a file that is saved as the study runs. If it exists, the study goes on from it.
-        chunk_size: the replications that are vectorised together; by default what suits a cache.
+        chunk_size: the replications that are vectorised together; by default what suits a CPU's
+            cache or an accelerator's memory.
         progress: whether to show a bar on standard error; by default, on long runs at a terminal.
+        target: [..., J, p], a design matrix whose fit the methods shrink toward.
+        contrast: [J], weights c. Adds ``.contrast_risk``, the mean squared error of c′μ̂.
+        level: such as 0.95. Adds the ``.coverage`` and ``.interval_length`` of ``intervals``.
 
     Returns:
         ``.relative_risk[name]`` [...], ``.relative_risk_se[name]`` [...] and more, with
         ``.tidy()`` and ``.plot()``.
     """
-    if not isinstance(design, Design):
-        raise TypeError(f"design must be a Design, got {type(design).__name__}")
     contenders = name_contenders(methods)
     replications, seed = whole_number("replications", replications), whole_number("seed", seed, 0)
     if replications > MAX_REPLICATIONS:
@@ -61,39 +66,56 @@ def simulate(
     if seed >= 2**64:
         raise ValueError(f"seed must be below 2**64, got {seed}")
     if chunk_size is not None:
-        chunk_size = min(whole_number("chunk_size", chunk_size), replications, 2**20)
-    dtype = working_type(design)
-    study = make_study(design, list(contenders.values()), seed, dtype, chunk_size)
+        chunk_size = min(whole_number("chunk_size", chunk_size), replications, LARGEST_BLOCK)
 
-    done, totals = 0, Totals.zero(len(contenders), *study.mean.shape)
-    path = None if checkpoint is None else Path(checkpoint)
-    if path is not None:
-        check_writable(path)
-        identity = checkpoints.identify(
-            design=[design.mean, design.variance, design.n, design.probability],
-            sampling=[design.errors, design.pooled, design.fixed_counts],
-            methods=contenders,
-            seed=seed,
-            precision=dtype.name,
-        )
-        done, totals = checkpoints.load(path, identity, totals)
-        if done > replications:
-            raise ValueError(
-                f"checkpoint {path} already holds {done:,} replications, more than the "
-                f"{replications:,} asked for. It was left as it is."
-            )
-    _agree_across_hosts(seed=seed, replications=replications, checkpoint=done)
+    # A study has a mesh of its own, over every device.
+    with jax.set_mesh(None):
+        study = make_study(design, contenders, seed, target=target, contrast=contrast, level=level)
+        nothing = Totals.zero(study.questions, study.source.shape)
 
+        @functools.cache
+        def step() -> Step:
+            return make_step(study, jax.devices(), replications, block=chunk_size)
+
+        def repeat(count: int) -> Totals:
+            return _run(step(), 0, count, nothing, None, progress)
+
+        file, done, totals = None, 0, nothing
+        if checkpoint is not None:
+            path = Path(checkpoint)
+            file = Checkpoint(path, study, design=design, contenders=contenders, seed=seed)
+            done, totals = file.load(replications, repeat)
+        _agree_across_hosts(seed=seed, replications=replications, checkpoint=done)
+        if done < replications:
+            totals = _run(step(), done, replications, totals, file, progress)
+    return conclude(totals, list(contenders), study.source.shape[:-1], replications, level)
+
+
+def make_study(design: Design, methods: Any, seed: int = 0, **options: Any) -> Study:
+    """Check a design, its methods, and the options ``target``, ``contrast`` and ``level``."""
+    if not isinstance(design, Design):
+        hint = "; wrap a function in Design.from_function" if callable(design) else ""
+        raise TypeError(f"design must be a Design, got {type(design).__name__}{hint}")
+    source = make_source(design, seed)
+    contenders = list(name_contenders(methods).values())
+    return Study(source, make_questions(contenders, source.shape, source.dtype, **options))
+
+
+def _run(
+    step: Step, done: int, end: int, totals: Totals, file: Checkpoint | None, progress: bool | None
+) -> Totals:
+    """``totals``, of the first ``done`` replications, with those up to ``end`` added."""
+    _agree_across_hosts(chunk_size=step.layout.block)
     leader = jax.process_index() == 0
     next_save = 0.0
-    with contextlib.closing(Progress(done, replications, leader and progress)) as bar:
-        for count, blocks in _steps(study, done, replications):
+    with contextlib.closing(Progress(done, end, leader and progress)) as bar:
+        for count, blocks in run_steps(step, done, end):
             done, totals = done + count, totals.add(blocks)
-            if path and leader and (done == replications or time.monotonic() >= next_save):
-                checkpoints.save(path, identity, done, totals)
+            if file is not None and leader and (done == end or time.monotonic() >= next_save):
+                file.save(done, totals)
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES
             bar.update(done)
-    return conclude(totals, list(contenders), design.mean.shape[:-1], replications)
+    return totals
 
 
 def _agree_across_hosts(**values: int) -> None:
@@ -108,35 +130,3 @@ def _agree_across_hosts(**values: int) -> None:
                 f"the processes disagree on {name}: all must make the same call, and see the "
                 "same checkpoint file"
             )
-
-
-def _steps(study: Study, first: int, end: int) -> Iterator[tuple[int, Tally]]:
-    """Each step's number of replications and tallies, in order.
-
-    A block is too small for XLA to spread over a CPU's cores, so one CPU device runs a step on
-    each core at once.
-    """
-    lone_cpu = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS) if lone_cpu else 1
-    turn = study.block * jax.device_count()
-    size = turn * min(study.blocks, -(-(end - first) // (turn * threads)) or 1)
-    x64 = jax.config.read("jax_enable_x64")
-
-    def run(start: int) -> tuple[int, Tally]:
-        count = min(size, end - start)
-        # The setting is local to a thread.
-        with jax.enable_x64(x64):
-            return count, run_step(study, start, count)
-
-    if first < end:
-        # Compiled here, once, rather than by every thread.
-        run_step(study, first, 0)
-    with ThreadPoolExecutor(threads) as pool:
-        running: collections.deque[Future[tuple[int, Tally]]] = collections.deque()
-        for start in range(first, end, size):
-            running.append(pool.submit(run, start))
-            if len(running) > threads:
-                yield running.popleft().result()
-        for future in running:
-            yield future.result()

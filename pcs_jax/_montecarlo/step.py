@@ -1,7 +1,8 @@
 """The compiled unit of a study: some blocks of replications on every device."""
 
 import functools
-import math
+import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,104 +10,130 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pcs_jax._cells.cells import Cells
-from pcs_jax._cells.moments import Moments
-from pcs_jax._cells.variance_rules import to_cells
-from pcs_jax._engine.solution import solve
-from pcs_jax._engine.task import Task, check_method, for_each_problem
-from pcs_jax._montecarlo.contenders import Contender, Oracle
-from pcs_jax._montecarlo.design import Design, expected_counts
-from pcs_jax._montecarlo.sampler import Sampler, draw, make_sampler
+from pcs_jax._arrays.platform import is_accelerator
+from pcs_jax._arrays.settings import usual_promotion
+from pcs_jax._montecarlo.layout import Layout, accelerator_layout, cpu_layout, narrower, step_memory
+from pcs_jax._montecarlo.questions import Questions
+from pcs_jax._montecarlo.sources import Source
 from pcs_jax._montecarlo.tally import Tally, tally
-from pcs_jax._protocol.method import method_name
 
-_CELLS_IN_A_BLOCK = 2**15
-_LARGEST_BLOCK = 4096
-_WORK_IN_A_STEP = 2**25
-_MOST_BLOCKS = 64
+_AXIS = "replications"
 
 
 class Study(NamedTuple):
-    """A design with its grid flattened to G, the methods, and how the work is cut up."""
+    """What to draw, and what to ask of each sample."""
 
-    sampler: Sampler
-    mean: Any  # [G, J]
-    variance: Any  # [G, J]
-    expected_count: Any  # [J]
-    pooled: Any  # a bool, or [G] if the grid has both kinds
-    contenders: tuple[Contender, ...]
-    block: int  # replications that are vectorised together
-    blocks: int  # the most blocks that one device runs in a step
+    source: Source
+    questions: Questions
 
 
-def make_study(
-    design: Design, contenders: list[Contender], seed: int, dtype: np.dtype, block: int | None
-) -> Study:
-    """Check the methods against the design, and size the blocks to suit a cache."""
-    size = design.mean.shape[-1]
-    methods = [c.method if isinstance(c, Oracle) else c for c in contenders]
-    for method in methods:
-        if any(check_method(method, size).values()):
-            raise ValueError(
-                f"{method_name(method)} has a batch of parameters; give simulate a dict with one "
-                "method for each value"
-            )
-    if block is None:
-        block = int(
-            np.clip(2 ** int(math.log2(_CELLS_IN_A_BLOCK / design.mean.size)), 16, _LARGEST_BLOCK)
+class Step:
+    """A study compiled for some devices, which any thread may run under the caller's settings."""
+
+    def __init__(self, study: Study, layout: Layout, devices: Sequence[Any]) -> None:
+        self.study, self.layout, self.devices = study, layout, tuple(devices)
+        mesh = Mesh(np.array(devices), (_AXIS,))
+        arrays, static = eqx.partition(study, eqx.is_array)
+        self._arrays = jax.tree.leaves(arrays)
+        self._x64 = jax.config.read("jax_enable_x64")
+        whole = NamedSharding(mesh, PartitionSpec())
+        arguments = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole),
+            (self._arrays, np.uint32(0), np.uint32(0)),
         )
-    work = design.mean.size // size * sum(method._work(size) for method in methods)
-    work += 0 if design.errors == "normal" else design.n
-    pooled = design.pooled.ravel()
-    return Study(
-        make_sampler(design, seed, dtype),
-        design.mean.reshape(-1, size).astype(dtype),
-        design.variance.reshape(-1, size).astype(dtype),
-        expected_counts(design).astype(dtype),
-        bool(pooled[0]) if (pooled == pooled[0]).all() else pooled,
-        tuple(contenders),
-        block,
-        int(np.clip(_WORK_IN_A_STEP // (block * work), 1, _MOST_BLOCKS)),
-    )
+        leaves, structure = jax.tree.flatten(static)
+        fixed = _Static(jax.tree.structure(arrays), structure, tuple(leaves), layout, mesh)
+        self.compiled, self.calls_lapack = _compile(_step.trace(fixed, *arguments))
+
+    def launch(self, first: int, count: int) -> Any:
+        """Start on ``count`` replications from ``first`` on. ``collect`` waits for the result."""
+        # The setting is local to a thread.
+        with jax.enable_x64(self._x64):
+            return self.compiled(self._arrays, np.uint32(first), np.uint32(count))
+
+    def collect(self, launched: Any, count: int) -> Tally | None:
+        """The tallies, stacked by block, or None if a sampler of fixed length fell short."""
+        used = -(-count // self.layout.block)
+        blocks, short = jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:used], launched)
+        return None if short.any() else blocks
+
+    @functools.cached_property
+    def open_ended(self) -> "Step":
+        """The same step, with samplers that go on for as long as they need."""
+        return Step(self.study, self.layout._replace(fixed=None), self.devices)
 
 
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("replications",))
+def make_step(
+    study: Study,
+    devices: Sequence[Any],
+    replications: int,
+    *,
+    block: int | None = None,
+    memory: int | None = None,
+) -> Step:
+    """Size the study for the devices, and compile it. ``memory`` is the bytes that it may use."""
+    if not is_accelerator(devices[0].platform):
+        return Step(study, cpu_layout(*study, block), devices)
+    memory = memory or step_memory(jax.local_devices()[0])
+    layout = accelerator_layout(*study, block, memory, -(-replications // len(devices)))
+    step = Step(study, layout, devices)
+    # Only the compiler knows what a solver or a user's function needs.
+    while block is None and step.layout.block > 1:
+        analysis = step.compiled.memory_analysis()
+        if analysis is None or analysis.temp_size_in_bytes <= memory:
+            break
+        step = Step(study, narrower(step.layout, memory / analysis.temp_size_in_bytes), devices)
+    return step
 
 
-def run_step(study: Study, first: int, count: int) -> Tally:
-    """The tallies of ``count`` replications from ``first`` on, stacked by block."""
-    blocks = _step(study, np.uint32(first), np.uint32(count), _mesh())
-    used = -(-count // study.block)
-    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:used], blocks)
+_compiled: weakref.WeakKeyDictionary[Any, tuple[Any, bool]] = weakref.WeakKeyDictionary()
 
 
-@eqx.filter_jit
-def _step(study: Study, first: Any, count: Any, mesh: Mesh) -> Tally:
-    arrays, static = eqx.partition(study, eqx.is_array)
+def _compile(traced: Any) -> tuple[Any, bool]:
+    """The executable, and whether it calls LAPACK. JAX keeps traces, and we keep these beside."""
+    if traced.jaxpr not in _compiled:
+        lowered = traced.lower()
+        _compiled[traced.jaxpr] = lowered.compile(), "@lapack_" in lowered.as_text()
+    return _compiled[traced.jaxpr]
 
-    def on_device(arrays: Study, first: Array, count: Array) -> Tally:
-        study = eqx.combine(arrays, static)
-        device = lax.axis_index("replications").astype(jnp.uint32)
+
+class _Static(NamedTuple):
+    """All of a step but its arrays."""
+
+    array_structure: Any
+    other_structure: Any
+    others: tuple[Any, ...]
+    layout: Layout
+    mesh: Mesh
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@usual_promotion()
+def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> tuple[Tally, Array]:
+    layout, mesh = static.layout, static.mesh
+
+    def on_device(arrays: list[Array], first: Array, count: Array) -> tuple[Tally, Array]:
+        source, questions = eqx.combine(
+            jax.tree.unflatten(static.array_structure, arrays),
+            jax.tree.unflatten(static.other_structure, static.others),
+        )
+        device = lax.axis_index(_AXIS).astype(jnp.uint32)
 
         @jax.jit
-        def run_block(turn: Array) -> Tally:
-            start = (turn.astype(jnp.uint32) * mesh.size + device) * study.block
-            offset = start + jnp.arange(study.block, dtype=jnp.uint32)
-            return _score(study, draw(study.sampler, first + offset), offset < count)
+        def run_block(turn: Array) -> tuple[Tally, Array]:
+            start = (turn.astype(jnp.uint32) * mesh.size + device) * layout.block
+            offset = start + jnp.arange(layout.block, dtype=jnp.uint32)
+            outcome, short = source.outcome(questions, first + offset, layout.fixed)
+            # Stored once, or XLA would solve again inside each of the tally's sums.
+            outcome = lax.optimization_barrier(outcome)
+            active = offset < count
+            return tally(outcome, active, questions.contrast), (short & active).any()
 
-        def store(turn: Array, stack: Tally) -> Tally:
-            return jax.tree.map(lambda all_, one: all_.at[turn].set(one), stack, run_block(turn))
-
-        turn = study.block * mesh.size
-        turns = ((count + (turn - 1)) // turn).astype(jnp.int32)
-        shapes = jax.eval_shape(run_block, turns)
-        stack = jax.tree.map(lambda x: jnp.zeros((study.blocks, *x.shape), x.dtype), shapes)
-        stack = lax.fori_loop(jnp.int32(0), turns, store, stack)
-        gathered = lax.all_gather(stack, "replications", axis=1)
+        turn = layout.block * mesh.size
+        stack = _stack(run_block, ((count + (turn - 1)) // turn).astype(jnp.int32), layout.blocks)
+        gathered = lax.all_gather(stack, _AXIS, axis=1)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gathered)
 
     whole = PartitionSpec()
@@ -114,29 +141,14 @@ def _step(study: Study, first: Any, count: Any, mesh: Mesh) -> Tally:
     return spread(arrays, first, count)
 
 
-def _score(study: Study, errors: Moments, active: Array) -> Tally:
-    """Run every method on every design, from one set of standardised errors [J, R]."""
-    mean, variance = study.mean[:, None], study.variance[:, None]
-    sample_mean = mean + jnp.sqrt(variance) * errors.mean.T
-    count = jnp.broadcast_to(errors.count.T, sample_mean.shape)
-    moments = Moments(count, sample_mean, variance * errors.spread.T)
-    if isinstance(study.pooled, bool):
-        cells = to_cells(moments, "pooled" if study.pooled else "cell")
-    else:
-        own, pooled = (to_cells(moments, rule) for rule in ("cell", "pooled"))
-        chosen = jnp.where(study.pooled[:, None, None], pooled.variance, own.variance)
-        cells = eqx.tree_at(lambda cells: cells.variance, own, chosen)
+def _stack(run_block: Any, turns: Array, most: int) -> Any:
+    """The results of the first ``turns`` blocks, on a new first axis of length ``most``."""
+    if most == 1:
+        return jax.tree.map(lambda x: x[None], run_block(jnp.int32(0)))
 
-    truth = Cells(mean, variance, study.expected_count)
-    results = [
-        for_each_problem(
-            lambda one: solve(one).shrinkage(),
-            Task(cells, c.method, oracle=truth) if isinstance(c, Oracle) else Task(cells, c),
-        )
-        for c in study.contenders
-    ]
-    error = jnp.stack([(result.estimate - mean).swapaxes(1, 2) for result in results])
-    status = jnp.stack([result.status for result in results])
-    # Stored once, or XLA would solve again inside each of the tally's sums.
-    error, status = lax.optimization_barrier((error, status))
-    return tally(error, status, errors.count > 0, active, study.expected_count / study.variance)
+    def store(turn: Array, stack: Any) -> Any:
+        return jax.tree.map(lambda all_, one: all_.at[turn].set(one), stack, run_block(turn))
+
+    shapes = jax.eval_shape(run_block, turns)
+    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), turns, store, empty)

@@ -32,6 +32,11 @@ def threefry(key: tuple[Array, Array], first: Any, second: Any) -> tuple[Array, 
     return first, second
 
 
+def seed_words(seed: int) -> np.ndarray:
+    """The Threefry key [2] of a 64-bit seed."""
+    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
 class Stream(NamedTuple):
     """An endless sequence of pairs of uniforms for each of the replications [R]."""
 
@@ -46,14 +51,15 @@ class Stream(NamedTuple):
             first, second = threefry(self.key, self.replication, position)
             return self._unit(first), self._unit(second)
         words = [threefry(self.key, self.replication, 2 * position + half) for half in (0, 1)]
-        first, second = ((high >> 1).astype(jnp.int32).astype(self.dtype) for high, _ in words)
-        return (first + self._unit(words[0][1])) * 2.0**-31, (
-            second + self._unit(words[1][1])
-        ) * 2.0**-31
+        first, second = ((self._whole(high) + self._unit(low)) * 2.0**-31 for high, low in words)
+        return first, second
 
     def _unit(self, word: Array) -> Array:
+        return (self._whole(word) + 0.5) * 2.0**-31
+
+    def _whole(self, word: Array) -> Array:
         # Only the conversion of signed integers vectorises.
-        return ((word >> 1).astype(jnp.int32).astype(self.dtype) + 0.5) * 2.0**-31
+        return (word >> 1).astype(jnp.int32).astype(self.dtype)
 
 
 def unit_circle(uniform: Array) -> tuple[Array, Array]:

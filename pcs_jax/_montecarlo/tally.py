@@ -1,7 +1,9 @@
 """From errors to sums: centred within a block on the device, and added in float64 on the host."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +11,7 @@ from jax import Array
 from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.status import has_answer
+from pcs_jax._montecarlo.questions import Outcome, Questions
 
 
 class Tally(NamedTuple):
@@ -18,42 +21,71 @@ class Tally(NamedTuple):
     loss_mean: Array  # [3, M, G]: OLS's loss, the method's excess over it, its unweighted loss
     loss_products: Array  # [4, M, G]: centred squares of those, and the product of the first two
     errors: Array  # [5, M, G, J]: count, mean, and centred sums of powers 2 to 4
+    measures: dict[str, Array]  # [3, M, G] or [3, M, G, J]: count, mean, centred sum of squares
 
 
-def tally(error: Array, status: Array, observed: Array, active: Array, precision: Array) -> Tally:
-    """Sum over the last axis of error [M, G, J, R], status [M, G, R] and observed [J, R].
+def tally(outcome: Outcome, active: Array, contrast: Any = None) -> Tally:
+    """Sum over the replications [R] that are ``active``.
 
-    ``active`` [R] masks replications past the last, and ``precision`` [G, J] weights the loss.
     An empty cell is not scored, since OLS has no estimate there to be compared with.
     """
+    status, observed, active = outcome.status[:, :, 0], outcome.observed[None], active[None, None]
+    dtype = outcome.error.dtype
 
     def count(mask: Array) -> Array:
-        return jnp.broadcast_to(mask, status.shape).astype(error.dtype).sum(-1)
+        return jnp.broadcast_to(mask, status.shape).astype(dtype).sum(-1)
 
-    def over_cells(x: Array) -> Array:
-        return vectorize(total, [1])(x.swapaxes(2, 3))
-
-    scored = active & has_answer(status) & has_answer(status[0])
+    scored = active & has_answer(status) & has_answer(status[:1])
     seen = scored[:, :, None] & observed
-    error = jnp.where(seen, error, 0)
+    error = jnp.where(seen, outcome.error, 0)
     counts = jnp.stack(
-        [count(scored), count(active & (status != 0)), count(active & ~observed.all(0))]
+        [count(scored), count(active & (status != 0)), count(active & ~observed.all(2))]
     )
 
-    loss = over_cells(precision[..., None] * error**2)
-    losses = jnp.where(
-        scored, jnp.stack([0 * loss + loss[0], loss - loss[0], over_cells(error**2)]), 0
-    )
-    loss_mean = ratio(losses.sum(-1), counts[0])
-    centred = jnp.where(scored, losses - loss_mean[..., None], 0)
+    if outcome.loss is None:
+        loss = _over_cells(outcome.precision[None] * error**2)
+    else:
+        loss = outcome.loss[:, :, 0]
+    losses = jnp.stack(jnp.broadcast_arrays(loss[:1], loss - loss[:1], _over_cells(error**2)))
+    losses = jnp.where(scored[None], losses, 0)
+    loss_mean = ratio(losses.sum(-1), counts[:1])
+    centred = jnp.where(scored[None], losses - loss_mean[..., None], 0)
     products = jnp.concatenate([(centred**2).sum(-1), (centred[:1] * centred[1:2]).sum(-1)])
 
-    seen_count = seen.astype(error.dtype).sum(-1)
+    seen_count = seen.astype(dtype).sum(-1)
     bias = ratio(error.sum(-1), seen_count)
     spread = jnp.where(seen, error - bias[..., None], 0)
     square = spread * spread
     powers = [x.sum(-1) for x in (square, square * spread, square * square)]
-    return Tally(counts, loss_mean, products, jnp.stack([seen_count, bias, *powers]))
+
+    measures = {}
+    if contrast is not None:
+        weight = contrast[None, None, :, None]
+        estimable = scored & (observed | (weight == 0)).all(2)
+        measures["contrast_risk"] = _moments(_over_cells(weight * error) ** 2, estimable)
+    if outcome.covered is not None and outcome.length is not None:
+        # An interval that is missing does not cover, and has no length.
+        measures |= _by_cell_and_average("coverage", outcome.covered.astype(dtype), seen)
+        present = seen & ~jnp.isnan(outcome.length)
+        measures |= _by_cell_and_average("interval_length", outcome.length, present)
+    return Tally(counts, loss_mean, products, jnp.stack([seen_count, bias, *powers]), measures)
+
+
+def _over_cells(x: Array) -> Array:
+    return vectorize(total, [1])(x.swapaxes(2, 3))
+
+
+def _moments(value: Array, counted: Array) -> Array:
+    count = counted.astype(value.dtype).sum(-1)
+    mean = ratio(jnp.where(counted, value, 0).sum(-1), count)
+    return jnp.stack([count, mean, (jnp.where(counted, value - mean[..., None], 0) ** 2).sum(-1)])
+
+
+def _by_cell_and_average(name: str, value: Array, counted: Array) -> dict[str, Array]:
+    """A replication's cells are dependent, so their average needs a standard error of its own."""
+    cells = _over_cells(counted.astype(value.dtype))
+    average = ratio(_over_cells(jnp.where(counted, value, 0)), cells)
+    return {name: _moments(value, counted), f"average_{name}": _moments(average, cells > 0)}
 
 
 class Totals(NamedTuple):
@@ -63,18 +95,35 @@ class Totals(NamedTuple):
     loss_sums: np.ndarray  # [3, M, G]
     loss_products: np.ndarray  # [4, M, G]
     error_powers: np.ndarray  # [5, M, G, J]: sums of powers 0 to 4
+    measures: dict[str, np.ndarray]  # as in Tally
 
     @classmethod
-    def zero(cls, methods: int, grid: int, cells: int) -> "Totals":
-        shapes = [(k, methods, grid) for k in (3, 3, 4)] + [(5, methods, grid, cells)]
-        return cls(*map(np.zeros, shapes))
+    def zero(cls, questions: Questions, shape: tuple[int, ...]) -> "Totals":
+        """The totals of no replications, for a design of ``shape`` [..., J]."""
+        overall = (len(questions.contenders), math.prod(shape[:-1]))
+        by_cell = (*overall, shape[-1])
+        measures = {}
+        if questions.contrast is not None:
+            measures["contrast_risk"] = np.zeros((3, *overall))
+        if questions.level is not None:
+            for name in ("coverage", "interval_length"):
+                measures[name] = np.zeros((3, *by_cell))
+                measures[f"average_{name}"] = np.zeros((3, *overall))
+        return cls(
+            counts=np.zeros((3, *overall)),
+            loss_sums=np.zeros((3, *overall)),
+            loss_products=np.zeros((4, *overall)),
+            error_powers=np.zeros((5, *by_cell)),
+            measures=measures,
+        )
 
     def add(self, blocks: Tally) -> "Totals":
         """These totals with a stack of blocks added."""
-        counts, mean, products, errors = (np.asarray(x, np.float64).swapaxes(0, 1) for x in blocks)
-        sums = counts[0] * mean
-        products = products + np.concatenate([sums * mean, sums[:1] * mean[1:2]])
-        n, m, c2, c3, c4 = errors
+        stack = jax.tree.map(lambda x: np.asarray(x, np.float64).swapaxes(0, 1), blocks)
+        mean = stack.loss_mean
+        sums = stack.counts[0] * mean
+        products = stack.loss_products + np.concatenate([sums * mean, sums[:1] * mean[1:2]])
+        n, m, c2, c3, c4 = stack.errors
         powers = [
             n,
             n * m,
@@ -82,5 +131,16 @@ class Totals(NamedTuple):
             c3 + m * (3 * c2 + m * m * n),
             c4 + m * (4 * c3 + m * (6 * c2 + m * m * n)),
         ]
-        added = (counts, sums, products, np.stack(powers))
-        return Totals(*(old + new.sum(1) for old, new in zip(self, added, strict=True)))
+        return Totals(
+            counts=self.counts + stack.counts.sum(1),
+            loss_sums=self.loss_sums + sums.sum(1),
+            loss_products=self.loss_products + products.sum(1),
+            error_powers=self.error_powers + np.stack([x.sum(0) for x in powers]),
+            measures={name: _pool(x, stack.measures[name]) for name, x in self.measures.items()},
+        )
+
+
+def _pool(so_far: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    count, mean, squares = np.concatenate([so_far[:, None], blocks], 1)
+    overall = (count * mean).sum(0) / np.maximum(count.sum(0), 1)
+    return np.stack([count.sum(0), overall, (squares + count * (mean - overall) ** 2).sum(0)])

@@ -1,12 +1,19 @@
 """Exact binomial and χ² draws, vectorised across replications.
 
 ``jax.random`` takes about ten times NumPy's time for these on a CPU.
+
+Each sampler goes on until every lane is done. On an accelerator that means asking the host after
+every round, so with ``tries`` it does a fixed number of the same rounds, and gives −1 in a lane
+that needed more.
 """
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pcs_jax._montecarlo.stream import Stream, normal_pair
@@ -15,8 +22,28 @@ from pcs_jax._montecarlo.stream import Stream, normal_pair
 _REJECTION_MEAN = 10
 
 
-def _until_accepted(propose: Callable[[Array], Array], needed: Array, otherwise: Array) -> Array:
+class Tries(NamedTuple):
+    """How long samplers of fixed length go on. Each leaves under 10⁻¹⁰ of its draws unfinished."""
+
+    inversion: int = 40
+    rejection: int = 20
+    chi_square: int = 4
+
+
+def _first_accepted(
+    propose: Callable[[Array], Array], needed: Array, otherwise: Array, tries: int | None
+) -> Array:
     """The first proposal that is not negative, in each lane that needs one."""
+    if tries is not None:
+        index = jnp.arange(tries, dtype=jnp.uint32)
+        proposals = jax.vmap(propose)(index)
+        order = jnp.where(proposals < 0, jnp.uint32(tries), index[:, None])
+
+        def earlier(left: Any, right: Any) -> Any:
+            return jnp.minimum(left[0], right[0]), jnp.where(left[0] < right[0], left[1], right[1])
+
+        none = (np.uint32(tries), np.array(-1, proposals.dtype))
+        return jnp.where(needed, lax.reduce((order, proposals), none, earlier, (0,))[1], otherwise)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, value = state
@@ -26,28 +53,33 @@ def _until_accepted(propose: Callable[[Array], Array], needed: Array, otherwise:
     return lax.while_loop(lambda state: state[1].min() < 0, attempt, start)[1]
 
 
-def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
+def binomial(stream: Stream, trials: Array, chance: Array, tries: Tries | None = None) -> Array:
     """Successes [R] in ``trials`` [R], for one ``chance`` of at most a half."""
     large = trials * chance >= _REJECTION_MEAN
-    few = _by_inversion(stream, jnp.where(large, 0, trials), chance)
-    return _until_accepted(_transformed_rejection(stream, trials, chance), large, few)
+    steps, proposals = (None, None) if tries is None else (tries.inversion, tries.rejection)
+    few = _by_inversion(stream, jnp.where(large, 0, trials), chance, steps)
+    return _first_accepted(_transformed_rejection(stream, trials, chance), large, few, proposals)
 
 
-def _by_inversion(stream: Stream, trials: Array, chance: Array) -> Array:
+def _by_inversion(stream: Stream, trials: Array, chance: Array, steps: int | None) -> Array:
+    negligible = 1e-3 * float(jnp.finfo(trials.dtype).eps)
+
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, rest, mass, found = state
         following = mass * (trials - k) / (k + 1) * (chance / (1 - chance))
-        rest = jnp.where(following > 1e-3 * jnp.finfo(mass.dtype).eps, rest - mass, 0)
-        return k + 1, rest, following, found + (rest > 0)
+        rest = jnp.where(following > negligible, rest - mass, 0)
+        return k + 1, rest, following, found + (rest > 0).astype(found.dtype)
 
-    zeros = jnp.zeros_like(trials)
     start: tuple[Array, ...] = (
-        zeros[0],
+        jnp.zeros((), trials.dtype),
         stream.uniforms(0)[0],
         jnp.exp(trials * jnp.log1p(-chance)),
-        zeros,
+        jnp.zeros_like(trials),
     )
-    return lax.while_loop(lambda state: state[1].max() > 0, step, start)[3]
+    if steps is None:
+        return lax.while_loop(lambda state: state[1].max() > 0, step, start)[3]
+    _, rest, _, found = lax.fori_loop(0, steps, lambda _, state: step(state), start, unroll=True)
+    return jnp.where(rest > 0, -1, found)
 
 
 def _transformed_rejection(
@@ -91,7 +123,9 @@ def _stirling_error(x: Array) -> Array:
     return error
 
 
-def chi_square(stream: Stream, dof: Array, spare_normal: Array) -> Array:
+def chi_square(
+    stream: Stream, dof: Array, spare_normal: Array, tries: Tries | None = None
+) -> Array:
     """Draws [R] for whole ``dof`` [R] ≥ 0, by the method of Marsaglia and Tsang (2000)."""
     d = jnp.maximum(dof, 2) / 2 - 1 / 3
     c = lax.rsqrt(9 * d)
@@ -107,4 +141,7 @@ def chi_square(stream: Stream, dof: Array, spare_normal: Array) -> Array:
         first, second = map(attempt, normals, stream.uniforms(2 * index + 1))
         return jnp.where(first < 0, second, first)
 
-    return _until_accepted(propose, dof >= 2, jnp.where(dof == 1, spare_normal**2, 0))
+    below_two = jnp.where(dof == 1, spare_normal**2, 0)
+    return _first_accepted(
+        propose, dof >= 2, below_two, None if tries is None else tries.chi_square
+    )

@@ -1,0 +1,208 @@
+"""Where a study's samples come from: the paper's model, or the user's own function."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pcs_jax._arrays.status import Status, first_failure, flag
+from pcs_jax._cells.cells import Cells, replace
+from pcs_jax._cells.moments import Moments
+from pcs_jax._cells.variance_rules import to_cells
+from pcs_jax._montecarlo.design import Design, FunctionDesign, expected_counts, working_type
+from pcs_jax._montecarlo.errors import rows_at_a_position
+from pcs_jax._montecarlo.questions import Outcome, Questions, answer
+from pcs_jax._montecarlo.sampler import (
+    POSITIONS_AT_ONCE,
+    FixedLength,
+    Sampler,
+    draw,
+    draws_rows,
+    fixed_length,
+    make_sampler,
+)
+from pcs_jax._montecarlo.stream import seed_words, threefry
+from pcs_jax._montecarlo.traced import Traced, make_key
+from pcs_jax._protocol.problem import pose, screen
+
+
+class Source(eqx.Module):
+    """A design and a seed, ready to be compiled."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)  # the grid, then J
+    dtype: np.dtype = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def outcome(
+        self, questions: Questions, replication: Array, fixed: FixedLength | None
+    ) -> tuple[Outcome, Array]:
+        """What the methods make of these replications [R], and where ``fixed`` fell short [R]."""
+
+    @abc.abstractmethod
+    def widest(self) -> int:
+        """The entries in the largest array that drawing one replication makes."""
+
+    @abc.abstractmethod
+    def work(self) -> int:
+        """Roughly how many numbers one replication draws."""
+
+    @abc.abstractmethod
+    def fixed_length(self) -> FixedLength | None:
+        """The lengths of its loops on an accelerator, if they are ours to choose."""
+
+
+def make_source(design: Design, seed: int) -> Source:
+    """Check the design, and fix its draws."""
+    return (
+        UserDraw(design.draw, seed) if isinstance(design, FunctionDesign) else Model(design, seed)
+    )
+
+
+class Model(Source):
+    """Eq. 2.1, with the grid flattened to G."""
+
+    sampler: Sampler
+    mean: Any  # [G, J]
+    variance: Any  # [G, J]
+    expected_count: Any  # [J]
+    pooled: Any  # a bool, or [G] if the grid has both kinds
+
+    def __init__(self, design: Design, seed: int) -> None:
+        self.shape, self.dtype = design.mean.shape, working_type(design)
+        self.sampler = make_sampler(design, seed, self.dtype)
+        self.mean = design.mean.reshape(-1, self.shape[-1]).astype(self.dtype)
+        self.variance = design.variance.reshape(self.mean.shape).astype(self.dtype)
+        self.expected_count = expected_counts(design).astype(self.dtype)
+        pooled = design.pooled.ravel()
+        self.pooled = bool(pooled[0]) if (pooled == pooled[0]).all() else pooled
+
+    def outcome(
+        self, questions: Questions, replication: Array, fixed: FixedLength | None
+    ) -> tuple[Outcome, Array]:
+        errors, unfinished = draw(self.sampler, replication, fixed)
+        truth = Cells(self.mean[:, None], self.variance[:, None], self.expected_count)
+        target = questions.target
+        if target is not None and target.ndim > 2:
+            questions = questions._replace(target=target.reshape(-1, 1, *target.shape[-2:]))
+        outcome = answer(questions, self._cells(errors, truth), truth)
+        # Every design has the same counts.
+        outcome = outcome._replace(observed=errors.count.T[None] > 0)
+        return jax.tree.map(lambda x: x.swapaxes(-1, -2), outcome), unfinished
+
+    def _cells(self, errors: Moments, truth: Cells) -> Cells:
+        """Every design's samples [G, R, J], from one set of standardised errors [J, R]."""
+        mean = truth.mean + jnp.sqrt(truth.variance) * errors.mean.T[None]
+        count = jnp.broadcast_to(errors.count.T, mean.shape)
+        moments = Moments(count, mean, truth.variance * errors.spread.T[None])
+        if isinstance(self.pooled, bool):
+            return to_cells(moments, "pooled" if self.pooled else "cell")
+        own, pooled = (to_cells(moments, rule) for rule in ("cell", "pooled"))
+        chosen = self.pooled[:, None, None]
+        variance = jnp.where(chosen, pooled.variance, own.variance)
+        dof = jnp.where(chosen, pooled.dof, own.dof)  # type: ignore[arg-type]
+        return replace(own, variance=variance, dof=dof)
+
+    def widest(self) -> int:
+        return POSITIONS_AT_ONCE * rows_at_a_position(self.sampler.errors)
+
+    def work(self) -> int:
+        return int(self.sampler.n) if draws_rows(self.sampler) else 0
+
+    def fixed_length(self) -> FixedLength:
+        return fixed_length(self.sampler, self.expected_count)
+
+
+class UserDraw(Source):
+    """The function of ``Design.from_function``."""
+
+    draw: Traced
+    keys: Any  # [2], the seed
+
+    def __init__(self, draw: Any, seed: int) -> None:
+        self.draw = Traced(lambda key: _checked(draw(key)))
+        sample, _ = self.draw.results()
+        self.shape, self.dtype = sample.mean.shape, sample.mean.dtype
+        self.keys = seed_words(seed)
+
+    def outcome(
+        self, questions: Questions, replication: Array, fixed: FixedLength | None
+    ) -> tuple[Outcome, Array]:
+        # Under vmap, what is the same in every replication, such as the factor of a known
+        # covariance, is computed once.
+        def one(words: Array) -> Outcome:
+            cells, truth = self.draw(make_key(words))
+            return _against_any_truth(answer(questions, cells, truth), truth)
+
+        def flatten_grid(x: Array) -> Array:
+            methods = x.shape[: x.ndim - 1 - len(self.shape)]
+            return x.reshape(*methods, math.prod(self.shape[:-1]), *x.shape[-2:])
+
+        # This is jax.random.fold_in.
+        words = jnp.stack(threefry((self.keys[0], self.keys[1]), 0, replication), -1)
+        outcome = jax.tree.map(flatten_grid, jax.vmap(one, out_axes=-1)(words))
+        return outcome, jnp.zeros(replication.shape, bool)
+
+    def widest(self) -> int:
+        return self.draw.widest()
+
+    def work(self) -> int:
+        return self.widest()
+
+    def fixed_length(self) -> None:
+        return None
+
+
+def _checked(drawn: Any) -> tuple[Cells, Cells]:
+    """What a user's function returned, with both parts in one shape and float type."""
+    pair = isinstance(drawn, tuple | list) and len(drawn) == 2
+    if not pair or not all(isinstance(part, Cells) for part in drawn):
+        parts = drawn if isinstance(drawn, tuple | list) else [drawn]
+        names = ["array" if eqx.is_array(part) else type(part).__name__ for part in parts]
+        raise TypeError(
+            f"draw must return two Cells, the sample and the true values; got ({', '.join(names)})"
+        )
+    cells, truth = drawn
+    shape, true_shape = cells.mean.shape, truth.mean.shape
+    fits = all(own in (1, other) for own, other in zip(true_shape[::-1], shape[::-1], strict=False))
+    if not fits or len(true_shape) > len(shape) or true_shape[-1] != shape[-1]:
+        raise ValueError(
+            f"draw must return Cells of one shape [..., J], but the sample has shape {shape} and "
+            f"the true values {true_shape}"
+        )
+    if not math.prod(shape):
+        raise ValueError(f"draw returned an empty grid, of shape {shape}")
+
+    def as_sample(x: Array) -> Array:
+        x = x.astype(cells.mean.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+        return jnp.broadcast_to(x, shape[:-1] + x.shape[len(true_shape) - 1 :])
+
+    return cells, jax.tree.map(as_sample, truth)
+
+
+def _against_any_truth(outcome: Outcome, truth: Cells) -> Outcome:
+    """``outcome`` under true values that, unlike a model's, may be invalid or correlated."""
+
+    def one_design(truth: Cells, observed: Array, error: Array) -> tuple[Array, Array | None]:
+        known, status = screen(truth)
+        status = first_failure(status, flag((observed & ~known).any(), Status.INVALID_CELL))
+        if truth.covariance is None:
+            return status, None
+        problem, singular = pose(truth, observed & known, None)
+        error = jnp.where((problem.variance > 0)[None] & jnp.isfinite(error), error, 0)
+        loss = jax.vmap(problem.project.inner)(error, error)
+        return first_failure(status, singular), loss[:, None]
+
+    judge: Any = one_design
+    for _ in truth.mean.shape[:-1]:
+        judge = jax.vmap(judge, in_axes=(0, 0, 1), out_axes=(0, 1))
+    status, loss = judge(truth, outcome.observed, outcome.error)
+    return outcome._replace(
+        status=first_failure(status[None, ..., None], outcome.status),
+        precision=jnp.where(jnp.isfinite(outcome.precision), outcome.precision, 0),
+        loss=loss,
+    )

@@ -1,0 +1,87 @@
+"""A study in an accelerator's shape, run on the CPU."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from own_studies import CONTRAST, Noise, normal_means
+
+import pcs_jax as pcs
+from pcs_jax._arrays.platform import cpu_route
+from pcs_jax._montecarlo import sources
+from pcs_jax._montecarlo.layout import accelerator_layout
+from pcs_jax._montecarlo.sampler import FixedLength
+from pcs_jax._montecarlo.simulate import make_study
+from pcs_jax._montecarlo.step import make_step
+from pcs_jax._montecarlo.variates import Tries
+
+slow = pytest.mark.slow
+H100_STEP_MEMORY = 20 * 10**9
+
+
+def design(errors="normal", **options):
+    return pcs.Design([0, 0.3, 1], 1, 60, probability=[0.05, 0.7, 0.25], errors=errors, **options)
+
+
+def assert_same_as_on_the_cpu(design, **options):
+    expected = pcs.simulate(design, ["pcs"], 3001, **options)
+    with cpu_route("accelerator"):
+        found = pcs.simulate(design, ["pcs"], 3001, chunk_size=1024, **options)
+    for cells in (False, True):
+        frames = (pd.DataFrame(x.tidy(cells=cells)) for x in (found, expected))
+        pd.testing.assert_frame_equal(*frames, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        design,
+        pytest.param(lambda: design("lognormal"), marks=slow),
+        pytest.param(lambda: design(Noise().flat, fixed_counts=True), marks=slow),
+    ],
+)
+def test_samplers_of_fixed_length_give_the_same_draws(make):
+    assert_same_as_on_the_cpu(make())
+
+
+@slow
+def test_a_study_of_ones_own_gives_the_same_results():
+    assert_same_as_on_the_cpu(normal_means(), contrast=CONTRAST, level=0.9)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("errors", "lengths"),
+    [("normal", FixedLength(Tries(4, 2, 1), ())), ("lognormal", FixedLength(Tries(), (2, 5, 3)))],
+)
+def test_a_block_in_which_they_fall_short_is_drawn_again(errors, lengths, monkeypatch):
+    monkeypatch.setattr(sources.Model, "fixed_length", lambda self: lengths)
+    with cpu_route("accelerator"):
+        step = make_step(make_study(design(errors), "pcs"), jax.devices(), 3001, block=1024)
+        assert step.collect(step.launch(0, 1024), 1024) is None
+    assert_same_as_on_the_cpu(design(errors))
+
+
+@pytest.mark.parametrize("errors", ["normal", "lognormal"])
+def test_blocks_are_as_wide_as_the_memory_allows(errors):
+    def block(cells, memory=H100_STEP_MEMORY, replications=10**7):
+        study = make_study(pcs.Design(np.zeros(cells, np.float32), 1, 400, errors=errors), "pcs")
+        return accelerator_layout(*study, None, memory, replications).block
+
+    assert min(block(3), block(4), block(50)) >= 2**18
+    assert block(10_000) == 8 * block(10_000, H100_STEP_MEMORY // 8) < 2**18
+    assert block(4, replications=1000) == 1024
+
+
+@slow
+def test_a_step_that_the_compiler_finds_too_large_is_narrowed(monkeypatch):
+    monkeypatch.setattr(sources.UserDraw, "widest", lambda self: 0)
+
+    def draw(key):
+        rows = jax.numpy.sort(jax.random.normal(key, (2000, 3)), 0)
+        return pcs.Cells(rows[1000], 1, 2000), pcs.Cells(np.zeros(3), 1, 2000)
+
+    with cpu_route("accelerator"):
+        study = make_study(pcs.Design.from_function(draw), [])
+        step = make_step(study, jax.devices(), 10**6, memory=10**7)
+    assert 10**7 / 4 < step.compiled.memory_analysis().temp_size_in_bytes <= 10**7
