@@ -1,20 +1,27 @@
-"""Monte Carlo workloads: M, N and all of Figure 6.1."""
+"""Monte Carlo workloads: the paper's studies M and N, and U, a user's own."""
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 
 import pcs_jax as pcs
-from benchmarks import peers
+from benchmarks import peers, study_peers
 from benchmarks.timing import Peer, Row, close, compare
 
 TRUTH = np.array([0, 0, 0, 0.1], np.float32)
 
 
+def paper_design(errors: str) -> pcs.Design:
+    """The design of M, with log-normal errors, or of N, with normal ones."""
+    return pcs.Design(TRUTH, 1.0, 400, errors=errors)
+
+
 def _relative_risk(errors: str, replications: int) -> float:
-    design = pcs.Design(TRUTH, 1.0, 400, errors=errors)
-    return float(pcs.simulate(design, ["pcs"], replications, progress=False).relative_risk["pcs"])
+    result = pcs.simulate(paper_design(errors), ["pcs"], replications, progress=False)
+    return float(result.relative_risk["pcs"])
 
 
 def lognormal() -> Iterator[Row]:
@@ -27,6 +34,44 @@ def lognormal() -> Iterator[Row]:
 
 
 def normal() -> Iterator[Row]:
-    rivals = [Peer("NumPy", partial(peers.numpy_normal_study, TRUTH, 400, 10**7), 1)]
+    numba_study = partial(study_peers.numba_normal_study, TRUTH.astype(float), 400, 10**7)
+    rivals = [
+        Peer("NumPy", partial(peers.numpy_normal_study, TRUTH, 400, 10**7), 1),
+        Peer("Numba", numba_study, 1),
+    ]
     ours = partial(_relative_risk, "normal", 10**7)
     yield from compare("N", "float32", ours, rivals, close(0.0002), 3)
+
+
+def _draw_means(size: int, key: Any) -> tuple[pcs.Cells, pcs.Cells]:
+    """The cheapest of draws, so that the engine's own cost shows."""
+    se = np.linspace(0.5, 2, size, dtype=np.float32)
+    mean, noise = jax.random.normal(key, (2, size), np.float32)
+    return pcs.Cells.from_estimates(mean + se * noise, se), pcs.Cells.from_estimates(mean, se)
+
+
+def _draw_rows(size: int, key: Any) -> tuple[pcs.Cells, pcs.Cells]:
+    group, mean = np.arange(400) % size, np.linspace(0, 0.3, size, dtype=np.float32)
+    rows = mean[group] + jax.random.laplace(key, group.shape, np.float32)
+    return pcs.summarize(rows, group, size), pcs.Cells(mean, 2, np.bincount(group))
+
+
+def _own_study(design: pcs.Design, contrast: Any, replications: int) -> list[float]:
+    result = pcs.simulate(
+        design, "pcs", replications, contrast=contrast, level=0.95, progress=False
+    )
+    return [result.risk["pcs"], result.contrast_risk["pcs"], result.coverage["pcs"].mean()]
+
+
+def own(shrink_by: int = 1) -> Iterator[Row]:
+    for case, draw, size, replications, chunk in (
+        ("means, J = 8", _draw_means, 8, 2**21, 2**13),
+        ("means, J = 200", _draw_means, 200, 2**17, 2**10),
+        ("400 rows, J = 4", _draw_rows, 4, 2**18, 2**11),
+    ):
+        draw, replications = partial(draw, size), replications // shrink_by
+        contrast = np.resize(np.float32([1, -1, -1, 1]), size)
+        by_hand = study_peers.hand_written_study(draw, contrast, 0.95, chunk)
+        rival = Peer("jit(vmap(...))", partial(by_hand, replications), 0.8)
+        ours = partial(_own_study, pcs.Design.from_function(draw), contrast, replications)
+        yield from compare("U", case, ours, [rival], close(0.0002), 3)
