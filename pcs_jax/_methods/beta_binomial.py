@@ -1,0 +1,19 @@
+"""Empirical Bayes for events out of trials."""
+
+from typing import ClassVar
+
+from pcs_jax._methods.rates.method import ConjugateRate
+
+
+class BetaBinomial(ConjugateRate):
+    """The posterior mean share, for k_j events in n_j trials and shares that are Beta(α, β).
+
+        μ̂_j = (k_j + α)/(n_j + α + β)
+
+    α and β maximise Π_j B(k_j + α, n_j − k_j + β)/B(α, β). The cells come from
+    ``Cells.from_counts`` with ``trials``, or summarise rows of 0 and 1. ``shrink`` returns the
+    prior's variance as ``.tau2``, and an empty cell takes its mean.
+    """
+
+    name: ClassVar[str] = "beta_binomial"
+    outcome: ClassVar[str] = "share"

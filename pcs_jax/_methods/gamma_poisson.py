@@ -1,0 +1,19 @@
+"""Empirical Bayes for events per unit of exposure."""
+
+from typing import ClassVar
+
+from pcs_jax._methods.rates.method import ConjugateRate
+
+
+class GammaPoisson(ConjugateRate):
+    """The posterior mean rate, for k_j events in exposure n_j and rates that are Gamma(α, β).
+
+        μ̂_j = (k_j + α)/(n_j + β)
+
+    α and β maximise Π_j Γ(k_j + α)/Γ(α) · β^α/(n_j + β)^(k_j + α). The cells come from
+    ``Cells.from_counts``, or summarise rows of counts. ``shrink`` returns the prior's variance as
+    ``.tau2``, and an empty cell takes its mean.
+    """
+
+    name: ClassVar[str] = "gamma_poisson"
+    outcome: ClassVar[str] = "count"

@@ -1,0 +1,1 @@
+"""What the beta-binomial and gamma-Poisson methods share."""
