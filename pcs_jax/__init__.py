@@ -25,6 +25,7 @@ _HOMES = {
     "Oracle": "_montecarlo.contenders",
     "simulate": "_montecarlo.simulate",
     "fit": "_tables.fit",
+    "compare": "_tables.compare",
     "fit_summary": "_tables.fit_summary",
     "ShrinkageEncoder": "_encoder",
     "Status": "_arrays.status",
@@ -41,6 +42,10 @@ _HOMES = {
     "JamesStein": "_methods.james_stein",
     "EmpiricalBayes": "_methods.empirical_bayes",
     "SURE": "_methods.sure",
+    "TrendEmpiricalBayes": "_methods.trend",
+    "Multilevel": "_methods.multilevel",
+    "BetaBinomial": "_methods.beta_binomial",
+    "GammaPoisson": "_methods.gamma_poisson",
 }
 _SUBMODULES = ("paper", "theory")
 

@@ -33,3 +33,8 @@ from pcs_jax._tables.fit_summary import fit_summary as fit_summary
 from pcs_jax._theory.asymptotic import asymptotic_risk as asymptotic_risk
 
 __version__: str
+from pcs_jax._methods.beta_binomial import BetaBinomial as BetaBinomial
+from pcs_jax._methods.gamma_poisson import GammaPoisson as GammaPoisson
+from pcs_jax._methods.multilevel import Multilevel as Multilevel
+from pcs_jax._methods.trend import TrendEmpiricalBayes as TrendEmpiricalBayes
+from pcs_jax._tables.compare import compare as compare

@@ -26,16 +26,32 @@ class Halfway(pcs.Method):
         return pcs.Smoother(lambda mean: mean + self.share * (problem.project(mean) - mean))
 
 
-METHODS = {name: cls() for name, cls in named_methods().items()} | {
+LEVELS = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, 2]])
+# Methods for counts take other data, and test_rates.py holds them to the same rules.
+METHODS = {name: cls() for name, cls in named_methods().items() if cls.outcome is None} | {
+    "multilevel": pcs.Multilevel(LEVELS),
     "fixed": pcs.Fixed(np.full((J, J), 3.0)),
     "own": Halfway(jnp.array(0.5)),
 }
-pytestmark = pytest.mark.parametrize("name", METHODS)
+# The others take too long to compile.
+QUICK = ("ols", "pcs", "james_stein", "grr", "fixed", "own")
+pytestmark = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in METHODS],
+)
 
 
 @pytest.fixture
 def data(rng):
     return ordinary(rng, BATCH, J)
+
+
+def for_cells(name, chosen):
+    """The method for a selection of the cells."""
+    if name == "fixed":
+        return pcs.Fixed(METHODS[name].penalty[chosen][:, chosen])
+    method = METHODS[name]
+    return method.with_levels(LEVELS[chosen]) if method.accepts_levels else method
 
 
 def run(name, *data):
@@ -99,20 +115,25 @@ def test_gradients_match_finite_differences(name, data, rng):
 def test_equivariance(name, data, rng, scale):
     order = rng.permutation(J)
     mean, variance, count = (x[:, order] for x in data)
-    moved = run(name, scale * (mean + 100), scale**2 * variance, count)
+    cells = pcs.Cells(scale * (mean + 100), scale**2 * variance, count)
+    moved = pcs.shrink(cells, for_cells(name, order))
     assert not moved.status.any()
     assert_allclose(moved.estimate / scale - 100, run(name, *data).estimate[:, order], atol=1e-8)
 
 
 @pytest.mark.parametrize("filler", [(np.nan, np.nan, 0), (1e300, -1, 0), (np.nan, np.inf, 3)])
 def test_padding_changes_nothing(name, data, filler):
-    method = pcs.Fixed(np.full((J - 1, J - 1), 3.0)) if name == "fixed" else METHODS[name]
+    method = for_cells(name, np.arange(1, J))
     expected = pcs.shrink(pcs.Cells(*(x[:, 1:] for x in data)), method)
     for x, value in zip(data, filler, strict=True):
         x[:, 0] = value
     result = run(name, *data)
     assert not result.status.any()
     assert_allclose(result.estimate[:, 1:], expected.estimate, atol=1e-8)
+    if name in ("multilevel", "eb_trend"):
+        # An empty cell takes more than a common mean: see test_multilevel.py.
+        assert np.isfinite(result.estimate).all()
+        return
     tau2 = 0 if result.tau2 is None else result.tau2[:, None]
     weight = 1 / (data[1] / np.maximum(data[2], 1) + tau2)[:, 1:]
     fit = np.average(data[0][:, 1:], 1, weight) * (np.nan if name == "ols" else 1)

@@ -11,7 +11,8 @@ from pcs_jax import paper, theory
 PUBLIC = """
 Cells Design EmpiricalBayes Fixed GeneralizedRidge JamesStein Kernel Mallows Method OLS Oracle PCS
 Problem Ridge SURE ShrinkageEncoder Smoother Status StudentT asymptotic_risk fit fit_summary
-intervals merge penalties risk_estimate shrink simulate summarize weights
+intervals merge compare BetaBinomial GammaPoisson Multilevel TrendEmpiricalBayes
+penalties risk_estimate shrink simulate summarize weights
 """
 
 

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     SINGULAR_COVARIANCE = 11
     NOT_FINITE = 12
     INVALID_COUNT = 13
+    LEVEL_OUT_OF_RANGE = 14
 
     @property
     def message(self) -> str:
@@ -69,6 +70,7 @@ _MESSAGES = {
         "a cell's events are not a count: they are negative, not finite, above its trials or "
         "without exposure; give events with their trials or exposure, or rows of whole numbers"
     ),
+    Status.LEVEL_OUT_OF_RANGE: "a level's id is num_levels or more; raise num_levels",
 }
 
 
