@@ -6,6 +6,7 @@ import time
 from xml.etree import ElementTree
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -13,10 +14,12 @@ import pytest
 import xlwt
 from made_files import ods, ods_cell, xlsx
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 from reference import TABLE_7_1, python
 
 import pcs_jax as pcs
 from pcs_jax.__main__ import main
+from pcs_jax._files import columnar, store
 from pcs_jax._text import progress
 
 ROWS = "g,y\n=1+1,1\n=1+1,2\n[red]x,4\n[red]x,7\n-3,3\n-3,9\nNA,5\nNA,6\n"
@@ -94,6 +97,73 @@ def test_every_format_and_standard_input_without_pandas_or_pyarrow(run, tmp_path
     """
     names = ["-", *map(str, tmp_path.glob("rows.*"))]
     assert python("-c", code, *names, input=ROWS) == run(FIT)[0] * 10
+
+
+@pytest.mark.parametrize(
+    ("ending", "pad"), [("csv", " "), ("parquet", ""), ("parquet", " "), ("ipc", "")]
+)
+def test_long_parts_give_what_a_short_file_does(run, tmp_path, monkeypatch, ending, pad):
+    rows = pl.read_csv(io.StringIO(ROWS + "Total,8\nTotal,9\n,3\n")).filter(
+        pl.col("g").ne_missing("NA")
+    )
+    rows.write_csv("rows.csv")
+    out, err = run(FIT)
+    assert "row of totals" in err and "1 row left out" in err
+    (tmp_path / "parts").mkdir()
+    getattr(rows[::2], f"write_{ending}")("parts/a")
+    getattr(rows[1::2].with_columns(pl.col("g") + pad), f"write_{ending}")("parts/b")
+    monkeypatch.setattr(store, "MEMORY_BYTES", 1)
+    monkeypatch.setattr(columnar, "ROWS_AT_ONCE", 2)
+    found = run(FIT.replace("rows.csv", "parts"))
+    assert found == (out, "\nRead 2 files, parts/a to parts/b." + err)
+
+
+@pytest.fixture
+def schools(run, rng):
+    school = np.arange(160) % 8
+    rows = pl.DataFrame(
+        {
+            "school": [f"s{i}" for i in school],
+            "district": [f"d{i}" for i in school // 2],
+            "tutor": [f"t{i}" for i in rng.integers(12, size=160)],
+            "passed": rng.binomial(10, 0.2 + school / 12),
+            "sat": 10,
+        }
+    )
+    rows.write_csv("schools.csv")
+    return rows
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cluster": "tutor", "cluster_type": "CR1"},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in (
+                {"trials": "sat", "method": "beta_binomial"},
+                {"exposure": "sat", "method": "gamma_poisson"},
+                {"levels": "district", "method": "multilevel"},
+            )
+        ),
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_options_reach_fit(run, schools, options):
+    flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in options.items())
+    out = run(f"fit schools.csv --y passed --groups school --format csv {flags}")[0]
+    expected = pcs.fit(schools, "passed", "school", **options).tidy()
+    assert_frame_equal(pl.read_csv(io.StringIO(out)).drop("note"), expected.drop("note"))
+
+
+def test_compare(run, schools, tmp_path):
+    flags = "--methods pcs --folds 3 --seed 7 --cluster tutor --format json --plot errors.png"
+    out, err = run(f"compare schools.csv --y passed --groups school {flags}")
+    options = {"methods": ["pcs"], "folds": 3, "seed": 7, "cluster": "tutor"}
+    expected = pcs.compare(schools, "passed", "school", **options)
+    assert_frame_equal(pl.DataFrame(json.loads(out)), expected.tidy())
+    assert err.splitlines() == expected.remarks
+    assert (tmp_path / "errors.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_control_characters_stay_text(run, tmp_path, monkeypatch):
@@ -196,7 +266,7 @@ def test_errors_are_one_line_and_write_nothing(run, tmp_path, command, message):
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("rows.csv", ROWS)]
 
 
-@pytest.mark.parametrize("arguments", ["--help", "--version", "fit --help", "simulate --help"])
+@pytest.mark.parametrize("arguments", ["--help", "--version", "compare --help", "simulate --help"])
 def test_help_does_not_load_jax(arguments):
     code = "import sys; sys.modules['jax'] = None; from pcs_jax.__main__ import main; main()"
     assert "pcs-jax" in python("-c", code, *arguments.split())

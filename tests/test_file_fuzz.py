@@ -48,7 +48,7 @@ def test_the_fast_way_through_text_agrees_with_the_csv_module(read, monkeypatch,
         monkeypatch.setattr(delimited, "HEADER_SEARCH_ROWS", rng.choice([2, 200]))
         fast = outcome(read, content)
         with monkeypatch.context() as patch:
-            patch.setattr(delimited._Body, "_read_regular", lambda self, block: None)
+            patch.setattr(delimited._Body, "_read_regular", lambda *_: None)
             assert outcome(read, content) == fast, content
         tables += not isinstance(fast, str)
     assert 0.2 < tables / count < 0.8

@@ -223,6 +223,42 @@ def fit_summary(
 
 
 @app.command()
+def compare(
+    context: typer.Context,
+    file: File,
+    y: Outcome,
+    groups: Groups,
+    methods: Annotated[
+        str | None, _option("Such as pcs,eb; by default all that apply.", "NAME[,NAME]")
+    ] = None,
+    by: By = None,
+    variance: Variance = "auto",
+    weights: Weights = None,
+    trials: Trials = None,
+    exposure: Exposure = None,
+    cluster: Annotated[
+        str | None, _option("Rows that share this label are held out together.", "COL")
+    ] = None,
+    levels: Levels = None,
+    target: Target = None,
+    target_labels: TargetLabels = None,
+    folds: Annotated[int, _option("Split the rows into this many parts.")] = 5,
+    seed: Annotated[int, _option("Chooses the split.")] = 0,
+    output_format: OutputFormat = None,
+    output: Output = None,
+    plot: Plot = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: DecimalMark = None,
+    sheet: Sheet = None,
+) -> None:
+    """Find which method best predicts rows that it has not seen, beside the raw means."""
+    from pcs_jax._cli.comparing import run_comparison
+
+    run_comparison(context.params)
+
+
+@app.command()
 def simulate(
     context: typer.Context,
     file: Annotated[

@@ -11,8 +11,9 @@ import io
 import itertools
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
+import numpy as np
 import polars as pl
 
 from pcs_jax._files import limits
@@ -123,6 +124,15 @@ def _has_row_names(names: list[str], rows: list[list[str]], line: bytes, delimit
     return like_r and len(firsts) == len(rows)
 
 
+def _without_empty_lines(block: bytes, first: int) -> tuple[bytes, np.ndarray, int]:
+    """The other lines, their numbers, and the number of lines in all."""
+    codes = np.frombuffer(block, np.uint8)
+    ends = np.flatnonzero(codes == ord("\n"))
+    empty = np.diff(ends, prepend=-1) == 1
+    filled = np.delete(codes, ends[empty]).tobytes() if empty.any() else block
+    return filled, first + np.flatnonzero(~empty), len(ends)
+
+
 class _Body:
     """The lines below the header. A row of the wrong length is refused."""
 
@@ -130,17 +140,19 @@ class _Body:
         self.blocks, self.header, self.delimiter = blocks, header, delimiter
         self.line = line  # the last one read
 
-    def read(self) -> Iterator[tuple[Sequence[int], Columns]]:
+    def read(self) -> Iterator[tuple[list[int] | np.ndarray, Columns]]:
         """The line on which each data row starts, and the wanted columns, in batches."""
         for block in self.blocks:
-            if not self.header.seen_data or (columns := self._read_regular(block)) is None:
-                yield from self._read_any(block)
-                continue
-            lines = range(self.line + 1, self.line + 1 + block.count(b"\n"))
-            self.line = lines[-1]
-            yield lines, columns
+            filled, lines, count = _without_empty_lines(block, self.line + 1)
+            if filled:
+                columns = self._read_regular(filled, lines) if self.header.seen_data else None
+                if columns is None:
+                    yield from self._read_any(block)
+                    continue
+                yield lines, columns
+            self.line += count
 
-    def _read_regular(self, block: bytes) -> Columns | None:
+    def _read_regular(self, block: bytes, lines: np.ndarray) -> Columns | None:
         """The columns, if every line is one row of data of the same length, quoted by the rules."""
         if self.delimiter not in _DELIMITERS or block.startswith(b"\xef\xbb\xbf"):
             return None
@@ -153,7 +165,7 @@ class _Body:
                 return None
             outline = b"".join(outline.replace(b'""', b"").split(b'"')[::2])
         width = outline.index(b"\n") + 1
-        if outline != outline[:width] * block.count(b"\n"):
+        if outline != outline[:width] * len(lines):
             return None
         if not max(self.header.width, 2) <= width <= len(self.header.names):
             return None
@@ -170,7 +182,7 @@ class _Body:
             return None
         if 0 not in self.header.labels:
             for row in frame["0"].str.strip_chars().str.contains(TOTAL).arg_true():
-                self.header.notice_total(self.line + 1 + row)
+                self.header.notice_total(lines[row])
         return columns
 
     def _read_any(self, block: bytes) -> Iterator[tuple[list[int], Columns]]:
@@ -191,6 +203,10 @@ class _Body:
         lines, rows = [], []
         pick = operator.itemgetter(*self.header.positions.values(), 0)
         while waiting:
+            if not waiting[0] and len(waiting) > 1:
+                waiting.popleft()
+                self.line += 1
+                continue
             taken.clear()
             try:
                 row = next(reader)

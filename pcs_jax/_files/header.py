@@ -11,6 +11,7 @@ from pcs_jax._files.numbers import is_value
 from pcs_jax._files.request import Request, folded
 
 _WORD = r"[^\W\d_]{3}"
+_NOT_A_NUMBER = r"[^-+0-9.,%$€£ ]"
 _TOTAL = re.compile(TOTAL)
 _SAMPLED_CELLS = 20_000
 
@@ -78,12 +79,10 @@ class Header:
         if len(unlabelled.filter(pl.all_horizontal(blank.values()) | lone)):
             return False
         telling = frame[str(self._telling)]
-        words = telling.filter(telling.cast(pl.Float64, strict=False).is_null()).drop_nulls()
-        words = words.filter(~words.str.contains(r"^[-+\d., ]*$")).unique()
         title = self._titles[self._telling]
-        if re.fullmatch(r"[-+\d., e]*|nan|inf(inity)?", title):
-            words = telling.drop_nulls().unique()
-        return title not in map(folded, words)
+        if re.search(_NOT_A_NUMBER, title):
+            telling = telling.filter(telling.str.contains(_NOT_A_NUMBER))
+        return title not in map(folded, telling.drop_nulls().unique())
 
     def skip_note(self, number: int) -> None:
         """Record that this row, which has a single field, was left out."""
