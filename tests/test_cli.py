@@ -114,7 +114,7 @@ def test_long_parts_give_what_a_short_file_does(run, tmp_path, monkeypatch, endi
     getattr(rows[1::2].with_columns(pl.col("g") + pad), f"write_{ending}")("parts/b")
     monkeypatch.setattr(store, "MEMORY_BYTES", 1)
     monkeypatch.setattr(columnar, "ROWS_AT_ONCE", 2)
-    found = run(FIT.replace("rows.csv", "parts"))
+    found = run(FIT.replace("rows.csv", "parts/a parts/b" if pad else "parts"))
     assert found == (out, "\nRead 2 files, parts/a to parts/b." + err)
 
 

@@ -3,6 +3,8 @@ import datetime
 import gzip
 import io
 import lzma
+import os
+import signal
 import tarfile
 
 import numpy as np
@@ -17,6 +19,7 @@ from pcs_jax._files import columnar, decoding, delimited, limits, store
 from pcs_jax._files.read import open_table, read_table
 from pcs_jax._files.request import Request
 from pcs_jax._system.atomic import atomic_write
+from pcs_jax._system.scratch import scratch_folder
 
 EXPECTED = pl.DataFrame(
     {"g": ["Zoë", "NA", "007", "7"], "y": [1234.5, -2.25, None, 0.123456789012345]}
@@ -256,7 +259,7 @@ def test_a_long_file_is_lazy_and_its_last_rows_count(tiny_batches, tmp_path, mon
     path, request = tmp_path / "rows", Request(["g"], ["y"])
     text = "A title\ng;y\n" + "a;1.250\n" * 600 + '"b\n' + "b" * 900 + '";2\nZoë;0,5\n'
     path.write_bytes(gzip.compress(text.encode("cp1252")))
-    with open_table(str(path), request) as table:
+    with open_table([str(path)], request) as table:
         assert isinstance(table.rows, pl.LazyFrame)
         frame = table.rows.collect()
     assert frame["y"].to_list() == [1250] * 600 + [2, 0.5]
@@ -288,6 +291,26 @@ def test_parts_in_a_folder_or_a_pattern(tiny_batches, tmp_path, ending, length):
         read_table(str(tmp_path), Request(["g"], ["y"]))
     with pytest.raises(FileNotFoundError, match="found no file"):
         read_table(str(tmp_path / "*.dta"), Request(["g"], ["y"]))
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_a_files_own_column_comes_before_its_folders(tiny_batches, tmp_path, ending):
+    (tmp_path / "g=folder").mkdir()
+    getattr(pl.DataFrame({"y": range(200), "g": "own"}), f"write_{ending}")(tmp_path / "g=folder/a")
+    assert set(read_table(str(tmp_path), Request(["g"], ["y"]))["g"]) == {"own"}
+
+
+def test_damage_in_the_middle_of_long_parquet(read, tiny_batches):
+    content = saved(pl.DataFrame({"g": "a", "y": range(5000)}).write_parquet)
+    with pytest.raises(ValueError, match="cannot read"):
+        read(content[:4] + b"\x15" + b"\xff" * 200 + content[205:])
+
+
+def test_being_told_to_end_removes_the_temporary_folder():
+    with pytest.raises(SystemExit, match="143"), scratch_folder() as folder:
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+    assert not os.path.exists(folder) and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
 def test_parts_whose_labels_could_merge_are_refused(tmp_path):

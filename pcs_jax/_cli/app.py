@@ -35,12 +35,12 @@ def _option(text: str, metavar: str | None = None, *names: str, panel: str | Non
 
 
 COLUMNS = "COL[,COL]"
-File = Annotated[
-    str,
+Files = Annotated[
+    list[str],
     typer.Argument(
-        metavar="FILE",
-        help="CSV, Parquet, Feather, Excel, Stata, SPSS or SAS, compressed or not; a folder of "
-        "such parts, or a quoted pattern such as 'sales/*.csv'; or - for standard input.",
+        metavar="FILE...",
+        help="CSV, Parquet, Feather, Excel, Stata, SPSS or SAS, compressed or not; several "
+        "such parts, a folder of them or a pattern such as 'sales/*.csv'; or - for standard input.",
     ),
 ]
 Outcome = Annotated[str, _option("The column to average, or of events to count.", "COL", "--y")]
@@ -149,7 +149,7 @@ def _options(
 @app.command()
 def fit(
     context: typer.Context,
-    file: File,
+    files: Files,
     y: Outcome,
     groups: Groups,
     by: By = None,
@@ -191,7 +191,7 @@ def fit(
 @app.command()
 def fit_summary(
     context: typer.Context,
-    file: File,
+    files: Files,
     mean: Annotated[str, _option("The means or estimates.", "COL", "--mean")],
     groups: Groups,
     se: Annotated[str | None, _option("Their standard errors.", "COL", "--se")] = None,
@@ -225,7 +225,7 @@ def fit_summary(
 @app.command()
 def compare(
     context: typer.Context,
-    file: File,
+    files: Files,
     y: Outcome,
     groups: Groups,
     methods: Annotated[

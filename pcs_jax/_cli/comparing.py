@@ -18,13 +18,13 @@ _PASSED_ON = (
 def run_comparison(given: dict[str, Any]) -> None:
     """Read the file, and deliver each method's error on rows that were held out."""
     options = with_lists(given)
-    delivery = Delivery(options, [options["file"]])
+    delivery = Delivery(options, options["files"])
     # A misspelt name is reported before a long file is read.
     for name in options["methods"]:
         resolve(name)
     request = request_for(options)
     arguments = {key: options[key] for key in _PASSED_ON if options[key] not in (None, [])}
-    with open_table(options["file"], request) as table, Activity("Comparing"):
+    with open_table(options["files"], request) as table, Activity("Comparing"):
         result = compare(
             with_text_dummies(table.rows, options),
             groups=options["groups"],

@@ -25,11 +25,11 @@ _PASSED_ON = (
 def run_fit(command: str, given: dict[str, Any]) -> None:
     """Read the file, fit, and deliver the cells or their difference in differences."""
     options = with_lists(given)
-    delivery = Delivery(options, [options["file"]])
+    delivery = Delivery(options, options["files"])
     options["method"] = resolve(options["method"])
     choices = _did_choices(options)
     request = request_for(options)
-    with open_table(options["file"], request) as table, Activity("Fitting"):
+    with open_table(options["files"], request) as table, Activity("Fitting"):
         if command == "fit_summary" or options["covariates"]:
             table = Table(table.collect(request))
         result = _fit_tidy_labels(command, table, options, request)

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -17,24 +18,32 @@ class Part(NamedTuple):
     keys: dict[str, str | None]
 
 
-def find_parts(source: str) -> list[Part]:
-    """The parts in order of name. A name that exists is never taken for a pattern."""
+def find_parts(sources: Sequence[str]) -> list[Part]:
+    """The files that these names stand for, each once."""
+    paths: dict[str, str] = {}
+    for source in sources:
+        for path in _paths(source):
+            paths.setdefault(os.path.abspath(path), path)
+    return [Part(path, _keys(path)) for path in paths.values()]
+
+
+def _paths(source: str) -> list[str]:
+    """A name that exists is never taken for a pattern."""
     if os.path.isdir(source):
         paths = _files_in(source)
     elif not _is_pattern(source):
-        return [Part(source, {})]
+        return [source]
     else:
         matches = glob.glob(os.path.expanduser(source), recursive=True)
-        found = [
+        paths = [
             path
             for match in matches
             if _is_data(os.path.basename(match)) or source.endswith(os.path.basename(match))
             for path in (_files_in(match) if os.path.isdir(match) else [match])
         ]
-        paths = list(dict.fromkeys(map(os.path.normpath, found)))
     if not paths:
         raise FileNotFoundError(f"found no file in {source}")
-    return [Part(path, _keys(path)) for path in sorted(paths)]
+    return sorted(paths)
 
 
 def would_read(source: str, path: Path) -> bool:
@@ -42,7 +51,7 @@ def would_read(source: str, path: Path) -> bool:
     if not os.path.isdir(source) and not _is_pattern(source):
         return False
     if path.exists():
-        return path.is_file() and any(path.samefile(part.path) for part in find_parts(source))
+        return path.is_file() and any(map(path.samefile, _paths(source)))
     if os.path.isdir(source):
         return _is_data(path.name) and path.resolve().is_relative_to(Path(source).resolve())
     return _is_data(path.name) and path.absolute().match(os.path.abspath(source))

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import polars as pl
 
@@ -56,13 +56,17 @@ def _tidied(frame: pl.LazyFrame, but: list[str]) -> pl.LazyFrame:
 
 
 @contextlib.contextmanager
-def open_table(source: str, request: Request) -> Iterator[Table]:
-    """The table in a file, a folder or a pattern of parts, or standard input for ``-``."""
-    parts = find_parts(source)
+def open_table(sources: Sequence[str], request: Request) -> Iterator[Table]:
+    """The table in files, folders or patterns of parts, or on standard input for ``-``."""
+    parts = find_parts(sources)
     if len(parts) > 1:
         request.remark(f"Read {counted(len(parts), 'file')}, {parts[0].path} to {parts[-1].path}.")
     if (table := _scan_in_place(parts, request)) is not None:
-        yield table
+        try:
+            yield table
+        except (pl.exceptions.ComputeError, pl.exceptions.PanicException) as error:
+            # Damage to the rows shows only when they are used.
+            raise ValueError(f"cannot read {', '.join(sources)}: {_cause(error)}") from None
         return
     with contextlib.ExitStack() as stack:
         store = Store(request, stack)
@@ -78,8 +82,8 @@ def open_table(source: str, request: Request) -> Iterator[Table]:
 
 
 def read_table(source: str, request: Request) -> pl.DataFrame:
-    """The same table in memory."""
-    with open_table(source, request) as table:
+    """The table of one source, in memory."""
+    with open_table([source], request) as table:
         return table.collect(request)
 
 
@@ -126,7 +130,10 @@ def _scan_in_place(parts: list[Part], request: Request) -> Table | None:
             _check_options(request, part.path, kind)
             frame = columnar.scan(os.path.abspath(part.path), kind, request.without(list(keys)))
             length += columnar.count_rows(frame)
-        frame = frame.with_columns(pl.lit(x, pl.String).alias(name) for name, x in keys.items())
+        own = frame.collect_schema()
+        frame = frame.with_columns(
+            pl.lit(label, pl.String).alias(name) for name, label in keys.items() if name not in own
+        )
         for name, dtype in frame.collect_schema().items():
             require_flat(name, dtype)
             if name in request.numbers and not (dtype.is_numeric() or dtype == pl.Boolean):
@@ -154,7 +161,8 @@ def _read_part(part: Part, request: Request, on_read: Callable[[int], None]) -> 
         for batch in _read_stream(stream, name, request.without(list(keys))):
             length = len(next(iter(batch.columns.values())))
             for key, label in keys.items():
-                batch.columns[key] = pl.repeat(label, length, dtype=pl.String, eager=True)
+                if key not in batch.columns:
+                    batch.columns[key] = pl.repeat(label, length, dtype=pl.String, eager=True)
             yield batch
 
 
@@ -190,5 +198,8 @@ def _explaining(name: str, kind: str) -> Iterator[None]:
     except (Exception, pl.exceptions.PanicException) as error:
         if type(error) is ValueError or isinstance(error, ImportError | MemoryError):
             raise
-        cause = shortened(str(error).strip().partition("\n")[0] or type(error).__name__, 200)
-        raise ValueError(f"cannot read {name} as {kind}: {cause}") from None
+        raise ValueError(f"cannot read {name} as {kind}: {_cause(error)}") from None
+
+
+def _cause(error: BaseException) -> str:
+    return shortened(str(error).strip().partition("\n")[0] or type(error).__name__, 200)

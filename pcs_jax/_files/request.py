@@ -40,6 +40,7 @@ class Request:
     sheet: str | None = None
     remarks: list[str] = dataclasses.field(default_factory=list)
     part: str | None = None  # the file being read, if it is one of several
+    _whole: "Request | None" = None  # the one that ``without`` made this from
     _noticed: dict[str, tuple[int, list[str]]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -47,11 +48,12 @@ class Request:
         return list(dict.fromkeys(self.labels + self.numbers))
 
     def without(self, names: Sequence[str]) -> "Request":
-        """The request for the other columns. What it notices is remarked on here."""
+        """A request that needs only the other columns. What it notices is remarked on here."""
         return dataclasses.replace(
             self,
             labels=[name for name in self.labels if name not in names],
             numbers=[name for name in self.numbers if name not in names],
+            _whole=self,
         )
 
     def place(self, unit: str, number: int) -> str:
@@ -80,7 +82,14 @@ class Request:
         return sum(folded(name) in present for name in self.names)
 
     def positions(self, header: Sequence[str]) -> dict[str, int]:
-        """Where each wanted column is. Letter case and stray spaces matter only to break a tie."""
+        """Where each wanted column is. Letter case and stray spaces matter only to break a tie.
+
+        A column that ``without`` left out is wanted again from here on, if the header has it.
+        """
+        if self._whole is not None:
+            known = {*map(folded, {*header, *self.names})}
+            self.labels = [name for name in self._whole.labels if folded(name) in known]
+            self.numbers = [name for name in self._whole.numbers if folded(name) in known]
         header = [name.strip() for name in header]
         found = {}
         for name in self.names:

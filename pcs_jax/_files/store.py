@@ -1,7 +1,6 @@
 """Checked rows, kept in memory while they are few and in temporary Parquet files beyond that."""
 
 import contextlib
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import polars as pl
 from pcs_jax._files.labels import are_tidy, tidy_labels
 from pcs_jax._files.numbers import NumberColumn
 from pcs_jax._files.request import Batch, Request
+from pcs_jax._system.scratch import scratch_folder
 
 MEMORY_BYTES = 2**25
 
@@ -43,7 +43,7 @@ class Store:
 
     def _save(self) -> None:
         if self._folder is None:
-            self._folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="pcs-jax-"))
+            self._folder = self._stack.enter_context(scratch_folder())
         path = Path(self._folder, f"{len(self._saved)}.parquet")
         try:
             stack_parts(self._held).write_parquet(path, compression="lz4", statistics=False)

@@ -8,7 +8,6 @@ import lzma
 import os
 import re
 import shutil
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from pcs_jax._files import limits
+from pcs_jax._system.scratch import scratch_folder
 from pcs_jax._text.display import quoted
 
 # A table's first bytes, as regular expressions.
@@ -94,7 +94,7 @@ class Stream(io.RawIOBase):
             yield self.path
             self._on_read(os.path.getsize(self.path))
             return
-        with tempfile.TemporaryDirectory(prefix="pcs-jax-") as folder:
+        with scratch_folder() as folder:
             with Path(folder, "data").open("wb") as copy:
                 shutil.copyfileobj(self, copy, _PIECE_BYTES)
             yield copy.name
