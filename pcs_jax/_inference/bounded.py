@@ -1,4 +1,7 @@
-"""Intervals for means that cannot leave a range: shares in [0, 1], and counts from 0."""
+"""Intervals for means that cannot leave a range: shares in [0, 1], and counts from 0.
+
+The formulas take NumPy or JAX arrays.
+"""
 
 import functools
 import math
@@ -6,10 +9,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from pcs_jax._arrays.arithmetic import ratio, root
-from pcs_jax._cells.cells import Cells
+from pcs_jax._arrays.portable import ratio, root
+from pcs_jax._inference.student import t_critical_value
 
 _FEW_EVENTS = 3
 
@@ -22,50 +24,69 @@ class Sampling(NamedTuple):
     variance: Any  # the mean's own variance, or 0 to use the method's
     dof: Any  # of that variance
     dispersion: Any  # φ if a true mean μ gives the variance φμ(1 − μ/high), and otherwise 0
-    exact: Any  # 1 if φ is known, and 0 if it has those degrees of freedom
+    exact: Any  # whether φ is known, and so needs no t quantile
 
 
-def sampling_of_counts(cells: Cells) -> Sampling:
-    """The binomial or Poisson law of cells made by ``Cells.from_counts``."""
-    zero = jnp.zeros_like(cells.mean)
-    high = zero + (1 if cells.counted == "trials" else jnp.inf)
+def sampling_of_counts(counted: str, size: Any) -> Sampling:
+    """The binomial or Poisson law of cells with these trials or exposure [J]."""
+    zero = jnp.zeros_like(size)
+    high = zero + (1 if counted == "trials" else jnp.inf)
     return Sampling(
         low=zero,
         high=high,
         variance=zero,
         dof=zero + jnp.inf,
-        dispersion=ratio(1, cells.count),
-        exact=zero + 1,
+        dispersion=ratio(1, size),
+        exact=zero == 0,
     )
 
 
-def score_bounds(
-    mean: Array, sampling: Sampling, critical: Array, level: float
-) -> tuple[Array, Array]:
+def confine(
+    lower: Any, upper: Any, mean: Any, sampling: Sampling, *, raw: Any, level: float
+) -> tuple[Any, Any]:
+    """The intervals [J] cut to the outcome's range.
+
+    Where they are the ``raw`` means' own, or nothing of them is left, ``sampling`` gives new ones.
+    """
+    xp = mean.__array_namespace__()
+    own, scored = sampling.variance > 0, sampling.dispersion > 0
+    estimated = xp.where(scored, ~sampling.exact, own)
+    critical = t_critical_value(xp.where(estimated, sampling.dof, xp.inf), level)
+    margin = xp.where(own, critical * root(sampling.variance), (upper - lower) / 2)
+    # Adjusting for covariates can take a mean out of its range.
+    mean = xp.clip(mean, sampling.low, sampling.high)
+    score = _score_bounds(xp.where(scored, mean, 0), sampling, critical, level)
+    anew = raw | (xp.maximum(lower, sampling.low) >= xp.minimum(upper, sampling.high))
+    lower = xp.where(anew, xp.where(scored, score[0], mean - margin), lower)
+    upper = xp.where(anew, xp.where(scored, score[1], mean + margin), upper)
+    return xp.maximum(lower, sampling.low), xp.minimum(upper, sampling.high)
+
+
+def _score_bounds(mean: Any, sampling: Sampling, critical: Any, level: float) -> tuple[Any, Any]:
     """The μ for which (ȳ − μ)² ≤ c²φμ(1 − μ/high): for shares, Wilson's interval.
 
     Beside one to three events that interval is too short toward zero, so there its end is the
     one-sided Poisson bound (Brown, Cai and DasGupta, 2001).
     """
-    share = sampling.high == 1
+    xp, share = mean.__array_namespace__(), sampling.high == 1
     reach = critical**2 * sampling.dispersion
 
-    def nearer_end(mean: Array) -> Array:
+    def nearer_end(mean: Any) -> Any:
         # The product of the two roots gives this one without cancellation.
         return ratio(mean**2, mean + reach / 2 + half_width)
 
-    def with_few_events(end: Array, mean: Array) -> Array:
+    def with_few_events(end: Any, mean: Any) -> Any:
         events = ratio(mean, sampling.dispersion)
-        known = jnp.arange(_FEW_EVENTS + 1, dtype=mean.dtype)
-        bound = jnp.interp(events, known, jnp.asarray(_poisson_bounds(level), mean.dtype))
+        known = xp.arange(_FEW_EVENTS + 1, dtype=mean.dtype)
+        bound = xp.interp(events, known, xp.asarray(_poisson_bounds(level), mean.dtype))
         few = events < _FEW_EVENTS + 0.5
-        return jnp.where(few, jnp.minimum(end, bound * sampling.dispersion), end)
+        return xp.where(few, xp.minimum(end, bound * sampling.dispersion), end)
 
-    half_width = root(reach * (mean * jnp.where(share, 1 - mean, 1) + reach / 4))
-    upper = (mean + reach / 2 + half_width) / jnp.where(share, 1 + reach, 1)
-    misses = jnp.where(share, 1 - mean, 1)
+    half_width = root(reach * (mean * xp.where(share, 1 - mean, 1) + reach / 4))
+    upper = (mean + reach / 2 + half_width) / xp.where(share, 1 + reach, 1)
+    misses = xp.where(share, 1 - mean, 1)
     from_top = 1 - with_few_events(nearer_end(misses), misses)
-    upper = jnp.where(share & (mean > 0.5), from_top, upper)
+    upper = xp.where(share & (mean > 0.5), from_top, upper)
     return with_few_events(nearer_end(mean), mean), upper
 
 

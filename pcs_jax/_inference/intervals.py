@@ -12,12 +12,11 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
-from pcs_jax._inference.bounded import Sampling, sampling_of_counts, score_bounds
+from pcs_jax._inference.bounded import confine, sampling_of_counts
 from pcs_jax._inference.robust import tabulated_critical_value
 from pcs_jax._inference.student import t_critical_value
 from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import Method
-from pcs_jax._protocol.problem import Problem
 from pcs_jax._protocol.projection import Projection
 from pcs_jax._text.choices import one_of
 
@@ -70,54 +69,31 @@ def _intervals(task: Task, level: float) -> Intervals:
     return for_each_problem(bound, task)
 
 
-def bounds(
-    solution: Solution, level: float, sampling: Sampling | None = None
-) -> tuple[Array, Array]:
+def bounds(solution: Solution, level: float) -> tuple[Array, Array]:
     """The lower and upper ends [J] for one solved problem."""
     problem, cells, kind = solution.problem, solution.task.cells, solution.task.method.interval
     one_of("Method.interval", kind, ("raw", "robust", "own"))
-    if sampling is None and cells.counted is not None:
-        sampling = sampling_of_counts(cells)
     dof = jnp.where(cells.count > 1, cells.count - 1, jnp.inf) if cells.dof is None else cells.dof
     critical = t_critical_value(jnp.where(problem.variance > 0, dof, jnp.inf), level)
-    raw = lower, upper = _raw_bounds(problem, critical, sampling, level)
+    margin = critical * root(problem.variance)
+    lower, upper, raw = problem.mean - margin, problem.mean + margin, jnp.asarray(kind == "raw")
     if kind == "robust":
         inflation = critical / t_critical_value(jnp.full_like(critical, jnp.inf), level)
         robust = _robust_bounds(solution, level, inflation)
         # Without a residual there is nothing to learn the spread of the true means from.
-        informed = (problem.residual_dof > 0) & (problem.variance > 0)
-        lower, upper = jnp.where(informed, robust[0], lower), jnp.where(informed, robust[1], upper)
+        raw = (problem.residual_dof <= 0) | (problem.variance == 0)
+        lower, upper = jnp.where(raw, lower, robust[0]), jnp.where(raw, upper, robust[1])
     elif kind == "own":
         if solution.smoother.bounds is None:
             raise TypeError('a method whose interval is "own" must give its Smoother bounds')
         lower, upper = solution.smoother.bounds(level, critical)
-    if sampling is not None:
-        lower, upper = jnp.maximum(lower, sampling.low), jnp.minimum(upper, sampling.high)
-        lower, upper = (
-            jnp.where(lower < upper, lower, jnp.maximum(raw[0], sampling.low)),
-            jnp.where(lower < upper, upper, jnp.minimum(raw[1], sampling.high)),
-        )
+    if cells.counted is not None:
+        sampling = sampling_of_counts(cells.counted, problem.count)
+        lower, upper = confine(lower, upper, problem.mean, sampling, raw=raw, level=level)
     lower, upper = (
         solution.answer(jnp.where(problem.observed, x, jnp.nan)) for x in (lower, upper)
     )
     return lower, upper
-
-
-def _raw_bounds(
-    problem: Problem, critical: Array, sampling: Sampling | None, level: float
-) -> tuple[Array, Array]:
-    """The intervals that make no use of the other cells' means."""
-    margin = critical * root(problem.variance)
-    if sampling is None:
-        return problem.mean - margin, problem.mean + margin
-    own, scored = sampling.variance > 0, sampling.dispersion > 0
-    estimated = jnp.where(scored, sampling.exact == 0, own)
-    critical = t_critical_value(jnp.where(estimated, sampling.dof, jnp.inf), level)
-    margin = jnp.where(own, critical * root(sampling.variance), margin)
-    # Adjusting for covariates can take a mean out of its range.
-    mean = jnp.clip(problem.mean, sampling.low, sampling.high)
-    lower, upper = score_bounds(jnp.where(scored, mean, 0), sampling, critical, level)
-    return jnp.where(scored, lower, mean - margin), jnp.where(scored, upper, mean + margin)
 
 
 def _robust_bounds(solution: Solution, level: float, inflation: Array) -> tuple[Array, Array]:

@@ -4,30 +4,29 @@ import functools
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 _DEGREE = 24
 _FEWEST_DOF = 0.5
 
 
-def t_critical_value(dof: Array, level: float) -> Array:
+def t_critical_value(dof: Any, level: float) -> Any:
     """The two-sided critical value for ``dof`` from 0.5 to infinity; infinite below that.
 
     Its logarithm is smooth in 1/dof, so a Chebyshev series fitted once for each level gives it to
-    1e-9, at a few operations for each cell and with a derivative.
+    1e-9, at a few operations for each cell and with a derivative. It takes NumPy or JAX arrays.
     """
-    x = _position(jnp.maximum(dof, _FEWEST_DOF))
+    xp = dof.__array_namespace__()
+    x = _position(xp.maximum(dof, _FEWEST_DOF))
     first, *rest = _coefficients(level)
-    following = after = jnp.zeros_like(x)
+    following = after = xp.zeros_like(x)
     for coefficient in reversed(rest):
         following, after = coefficient + 2 * x * following - after, following
-    return jnp.where(dof < _FEWEST_DOF, jnp.inf, jnp.exp(first + x * following - after))
+    return xp.where(dof < _FEWEST_DOF, xp.inf, xp.exp(first + x * following - after))
 
 
-def _position(dof: Array) -> Array:
+def _position(dof: Any) -> Any:
     """Maps dof from infinity down to 0.5 onto [−1, 1]."""
     return 2 * (_FEWEST_DOF + 2) / (dof + 2) - 1
 

@@ -1,9 +1,8 @@
 """Solving problems of different sizes as a few padded batches, in float64."""
 
-import dataclasses
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.status import Status
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
-from pcs_jax._cells.variance_rules import to_cells, variances_follow_means
+from pcs_jax._cells.variance_rules import rule_variances, variances_follow_means
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, check_method, for_each_problem
-from pcs_jax._inference.bounded import Sampling
 from pcs_jax._inference.intervals import bounds
 from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._tables.covariance import Correlated
@@ -30,7 +29,7 @@ _SMALL_WORK = 2**20
 
 
 class Summary(NamedTuple):
-    """Cells [C] that are given rather than estimated from rows."""
+    """Cells [C] with the variances that a method is to weigh them by."""
 
     mean: Any
     variance: Any
@@ -49,9 +48,8 @@ class Counts(NamedTuple):
 class CellResults(NamedTuple):
     """What is found for each cell [C]."""
 
-    se: Any  # what the method weighs the mean by
-    raw_se: Any  # what contrasts use: the cell's own where the rule pooled unequal variances
-    dof: Any  # of raw_se
+    se: Any
+    dof: Any
     estimate: Any
     lower: Any
     upper: Any
@@ -67,8 +65,26 @@ class ProblemResults(NamedTuple):
     moved: Any  # the share of the way from the means to the target
     residual_dof: Any
     tau2: Any
-    variances_follow_means: Any
     factor_variances: Any = None  # [P, K], for a method with levels
+
+
+def follow_means(moments: Moments, problems: Problems) -> np.ndarray:
+    """Whether each problem's [P] variances follow its means, so that the rule "auto" pools."""
+    return variances_follow_means(moments, _adder(problems))[problems.starts]
+
+
+def apply_rule(
+    moments: Moments, problems: Problems, rule: str, follow: np.ndarray | None
+) -> Summary:
+    """The cells that a variance rule makes, with a variance of NaN where none can be estimated."""
+    pools = None if follow is None else problems.to_rows(follow)
+    variance, dof = rule_variances(moments, rule, _adder(problems), pools)
+    variance[(dof == 0) & (moments.count > 0)] = np.nan
+    return Summary(moments.mean, variance, moments.count, dof)
+
+
+def _adder(problems: Problems) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda x: np.repeat(np.add.reduceat(x, problems.starts), problems.sizes)
 
 
 def solve_ragged(
@@ -80,15 +96,17 @@ def solve_ragged(
     target: Target | None = None,
     correlated: Correlated | None = None,
     levels: np.ndarray | None = None,
-    sampling: Sampling | None = None,
     level: float | None = None,
 ) -> tuple[CellResults, ProblemResults]:
     """Run the method on every problem, with the cells' ``levels`` [C, K] if it takes them.
 
-    ``level`` None leaves the intervals out.
+    ``rule`` applies to ``Moments``, and ``level`` None leaves the intervals out.
     """
     if np.ptp(problems.sizes) and levels is None:
         _refuse_parameters_by_cell(method)
+    if isinstance(statistics, Moments):
+        follow = follow_means(statistics, problems) if rule == "auto" else None
+        statistics = apply_rule(statistics, problems, rule, follow)
     results, cell_order, problem_order = [], [], []
     for members, width in _batches(problems.sizes, squared=correlated is not None):
         if levels is None and any(check_method(method, width).values()):
@@ -107,13 +125,18 @@ def solve_ragged(
             inputs = jax.tree.map(pad, (statistics, None if target is None else target.design))
             small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
             run = _solve_soon if small else _solve_fast
-            found = run(*inputs, covariance, jax.tree.map(pad, sampling), ready, rule, level)
+            found = run(*inputs, covariance, ready, level)
             per_cell, per_problem = jax.device_get(found)
         results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
         cell_order.append(cells[present])
         problem_order.append(members)
     per_cell, per_problem = zip(*results, strict=True)
-    return _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
+    by_cell, by_problem = _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
+    if isinstance(statistics, Summary) and (unknown := statistics.dof == 0).any():
+        by_problem.status[problems.sum(unknown & np.isnan(statistics.variance)) > 0] = (
+            Status.NO_VARIANCE
+        )
+    return by_cell, by_problem
 
 
 def _assemble(parts: Sequence[Any], places: list[np.ndarray]) -> Any:
@@ -153,73 +176,32 @@ def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int
         order = order[taken:]
 
 
-class _Sampled(Cells):
-    """Cells that take their ``Sampling`` with them to each problem of a batch."""
-
-    sampling: Sampling | None
-
-    def __init__(self, cells: Cells, sampling: Sampling | None) -> None:
-        for field in dataclasses.fields(cells):
-            setattr(self, field.name, getattr(cells, field.name))
-        self.sampling = sampling
-
-
 def _solve(
-    statistics: Moments | Summary | Counts,
-    target: Any,
-    covariance: Any,
-    sampling: Sampling | None,
-    method: Method,
-    rule: str,
-    level: float | None,
+    statistics: Summary | Counts, target: Any, covariance: Any, method: Method, level: float | None
 ) -> tuple[CellResults, ProblemResults]:
-    follow = jnp.zeros(len(statistics[0]), bool)
-    if isinstance(statistics, Moments):
-        cells = to_cells(statistics, rule)
-        if "auto" in (rule, method.default_variance):
-            follow = variances_follow_means(statistics)
-        if rule == "auto" and sampling is not None:
-            # Moderated variances suit the raw means too. Pooled ones only suit the weights.
-            sampling = sampling._replace(variance=jnp.where(follow[:, None], sampling.variance, 0))
-    elif isinstance(statistics, Counts):
+    if isinstance(statistics, Counts):
         cells = Cells.from_counts(**statistics._asdict())
     else:
-        cells = Cells(*statistics[:3], dof=statistics.dof)
+        cells = Cells(statistics.mean, statistics.variance, statistics.count, dof=statistics.dof)
     if covariance is not None:
         cells = replace(cells, covariance=covariance)
-
-    def report(one: Task) -> tuple[CellResults, ProblemResults]:
-        return _report(solve(one), cast(_Sampled, one.cells).sampling, level)
-
-    per_cell, per_problem = for_each_problem(
-        report, Task(_Sampled(cells, sampling), method, target)
-    )
-    return per_cell, per_problem._replace(variances_follow_means=follow)
+    return for_each_problem(lambda one: _report(solve(one), level), Task(cells, method, target))
 
 
-def _report(
-    solution: Solution, sampling: Sampling | None, level: float | None
-) -> tuple[CellResults, ProblemResults]:
+def _report(solution: Solution, level: float | None) -> tuple[CellResults, ProblemResults]:
     """The results for one problem."""
     problem, smoother, result = solution.problem, solution.smoother, solution.shrinkage()
     estimate = result.estimate
-    lower, upper = (estimate, estimate) if level is None else bounds(solution, level, sampling)
+    lower, upper = (estimate, estimate) if level is None else bounds(solution, level)
     fitted = (smoother.fill or problem.project)(problem.mean)
     fitted = jnp.where(jnp.isnan(fitted), problem.project(problem.mean), fitted)
     scale = root(problem.precision)
     gap = jnp.where(problem.variance > 0, problem.mean - fitted, 0) * scale
     step = jnp.where(problem.observed, problem.mean - estimate, 0) * scale
     moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
-    se = raw_se = jnp.where(problem.observed, root(problem.variance), jnp.nan)
-    dof = solution.task.cells.dof
-    if sampling is not None:
-        estimate = jnp.clip(estimate, sampling.low, sampling.high)
-        own = sampling.variance > 0
-        raw_se, dof = jnp.where(own, root(sampling.variance), se), jnp.where(own, sampling.dof, dof)
     per_cell = CellResults(
-        se=se,
-        raw_se=raw_se,
-        dof=dof,
+        se=jnp.where(problem.observed, root(problem.variance), jnp.nan),
+        dof=solution.task.cells.dof,
         estimate=estimate,
         lower=lower,
         upper=upper,
@@ -232,7 +214,6 @@ def _report(
         moved=moved,
         residual_dof=problem.residual_dof,
         tau2=jnp.full_like(moved, jnp.nan) if result.tau2 is None else result.tau2,
-        variances_follow_means=None,
         factor_variances=jax.tree.map(solution.answer, smoother.factor_variances),
     )
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from pcs_jax._tables.findings import Findings
 from pcs_jax._tables.layout import Problems
-from pcs_jax._tables.options import Options
 from pcs_jax._tables.outcomes import Outcome, event_variance
 from pcs_jax._tables.statistics import CellStatistics, quotient
 
@@ -29,7 +28,7 @@ _FEWEST_CR1_CLUSTERS = 9.99
 
 
 def of_rows(
-    found: Findings, statistics: CellStatistics, outcome: Outcome, options: Options, modelled: bool
+    found: Findings, statistics: CellStatistics, outcome: Outcome, *, modelled: bool
 ) -> Cautions:
     """Every caution for a fit to rows. ``modelled`` variances are binomial or Poisson."""
     problems = found.layout.problems
@@ -39,14 +38,16 @@ def of_rows(
     else:
         served = found.scored & (outcome.share | (spread <= _POISSON_LIKE))
         cautions = _skew(statistics, problems, ~served) | _few_clusters(found)
-        if options.rule in ("cell", "moderated"):
-            message = (
-                f"the cells' variances follow their means, so {options.rule} variances bias the "
-                "estimates; leave variance at auto"
-            )
-            cautions[message] = found.problems.variances_follow_means
     size = statistics.count if statistics.size is None else statistics.size
     return cautions | means_follow(found, size, "cell size", "use the method eb_trend")
+
+
+def biased_rule(rule: str) -> str:
+    """The caution for a named variance rule under which weights depend on the means' errors."""
+    return (
+        f"the cells' variances follow their means, so {rule} variances bias the estimates; "
+        "leave variance at auto"
+    )
 
 
 def _threshold(problems: Problems) -> float:

@@ -175,10 +175,10 @@ def evaluate(found: Findings, terms: Terms) -> Any:
         return np.where(lacking, np.nan, problems.sum(np.where(weight != 0, values, 0)))
 
     notes = Notes(problems.size)
-    parts = (weight * cells.raw_se) ** 2
+    parts = (weight * found.raw.se) ** 2
     variance = add(parts)
     # Welch and Satterthwaite's rule.
-    dof = variance**2 / add(np.where(parts > 0, parts**2 / cells.dof, 0))
+    dof = variance**2 / add(np.where(parts > 0, parts**2 / found.raw.dof, 0))
     if (correlated := found.correlated) is not None:
         blocks = correlated.blocks
         rows = np.bincount(blocks.row, correlated.entries * weight[blocks.column])
@@ -187,7 +187,7 @@ def evaluate(found: Findings, terms: Terms) -> Any:
             dof = correlated.contrast_dof(weight)
             notes.set(dof < FEWEST_CR2_DOF, "too few clusters in an arm: the test is approximate")
         elif correlated.clustering is not None:
-            dof = add(cells.dof)
+            dof = add(found.raw.dof)
     # No rule can give more than the whole problem holds.
     dof = np.where(lacking, np.nan, np.fmin(dof, found.problem_dof))
 

@@ -5,15 +5,23 @@ import dataclasses
 import numpy as np
 
 from pcs_jax._cells.moments import Moments, WeightSums
-from pcs_jax._inference.bounded import Sampling
+from pcs_jax._inference.bounded import Sampling, confine
 from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables import cautions, outcomes
-from pcs_jax._tables.batches import Counts, Summary, solve_ragged
+from pcs_jax._tables.batches import (
+    CellResults,
+    Counts,
+    ProblemResults,
+    Summary,
+    apply_rule,
+    follow_means,
+    solve_ragged,
+)
 from pcs_jax._tables.clusters import clustered_means
 from pcs_jax._tables.covariance import Correlated
 from pcs_jax._tables.covariates import adjusted_means
-from pcs_jax._tables.findings import Findings, Notes
+from pcs_jax._tables.findings import Findings, Notes, RawErrors
 from pcs_jax._tables.layout import Layout, Problems, RowFilter
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.outcomes import Outcome
@@ -28,12 +36,15 @@ __all__ = ["Options", "estimate"]
 class _Means:
     """The raw means [C] as a method is given them, and what is known of their errors."""
 
-    cells: Moments | Summary | Counts
+    cells: Summary | Counts
     mean: np.ndarray
     sampling: Sampling
     thin: np.ndarray  # has no variance of its own
     problem_dof: np.ndarray  # [P]
     correlated: Correlated | None = None
+    follow: np.ndarray | np.bool_ = (
+        np.False_
+    )  # [P], whether the variances were found to follow the means
 
 
 def estimate(
@@ -63,28 +74,29 @@ def estimate(
         means.cells,
         problems,
         method,
-        rule=options.rule,
         target=target,
         # The raw means need no inverse, so they can live with a singular covariance.
         correlated=None if isinstance(method, OLS) else means.correlated,
         levels=np.column_stack(list(levels.values())) if levels else None,
-        sampling=_if_informative(means.sampling),
         level=options.level,
     )
+    per_cell = _keep_in_range(per_cell, per_problem, means, problems, options)
+    raw = _raw_errors(per_cell, means.sampling)
     if isinstance(means.cells, Counts) or method.interval == "raw":
-        per_cell = per_cell._replace(se=per_cell.raw_se.copy())
+        per_cell = per_cell._replace(se=raw.se)
     found = Findings(
         outcome=options.outcome,
         layout=layout,
         rows=rows,
         rows_used=int(statistics.count.sum()),
         method=method,
-        variance_source=_source(means, outcome, options, per_problem.variances_follow_means),
+        variance_source=_source(means, outcome, options),
         level=options.level or np.nan,
         count=_counts_shown(statistics),
         mean=np.where(statistics.count > 0, means.mean, np.nan),
         problem_dof=means.problem_dof,
         cells=per_cell,
+        raw=raw,
         problems=per_problem,
         notes=_notes(statistics, means, per_cell.se),
         target=target,
@@ -96,7 +108,9 @@ def estimate(
     )
     if options.level is not None:
         modelled = isinstance(means.cells, Counts)
-        found.cautions = cautions.of_rows(found, statistics, outcome, options, modelled=modelled)
+        found.cautions = cautions.of_rows(found, statistics, outcome, modelled=modelled)
+        if options.variance in ("cell", "moderated") and means.follow.any():
+            found.cautions[cautions.biased_rule(options.rule)] = np.asarray(means.follow)
     return found
 
 
@@ -120,40 +134,66 @@ def _independent_means(
     statistics: CellStatistics, problems: Problems, outcome: Outcome, options: Options
 ) -> _Means:
     """Means whose variances come from the spread of their rows, by a variance rule."""
-    count, weighted, auto = statistics.count, statistics.weighted, options.variance == "auto"
-    own_dof, concentration = np.maximum(count - 1, 0), statistics.concentration()
-    problem_dof = problems.sum(own_dof)
-    if weighted is None:
-        moments = Moments(count, statistics.mean, count * statistics.square)
-        plain, dof = statistics.square * concentration, own_dof
-        variance = quotient(statistics.square, own_dof)
-    else:
-        plain, dof = weighted.sandwich, _effective_dof(statistics)
-        # A heavy row pulls the mean toward itself, which hides its residual from the sandwich.
-        variance = quotient(weighted.jackknife * own_dof, count)
-        sums = WeightSums(weighted.total, concentration, np.zeros_like(count))
-        moments = Moments(count, statistics.mean, quotient(plain * count, concentration), sums)
+    moments, rule = _moments(statistics), options.rule
+    follow = np.zeros(problems.size, bool)
+    if options.method.default_variance == "auto":
+        follow = follow_means(moments, problems)
+    cells = apply_rule(moments, problems, rule, follow)
+    if options.variance == "auto" and rule == "cell":
+        follow = outcomes.has_rare_events(statistics, outcome, problems)
+        if follow.any():
+            pooled, rare = apply_rule(moments, problems, "pooled", None), problems.to_rows(follow)
+            cells = Summary(*(np.where(rare, *both) for both in zip(pooled, cells, strict=True)))
 
-    thin = moments.spread == 0
+    # Where the rule's variance would mislead, a raw mean's interval and contrasts take its own.
+    weighted = statistics.weighted is not None and rule == "cell"
+    own = (follow | weighted) & (options.variance == "auto")
+    scored = outcome.events & ((options.variance == "auto") | (problems.sum(moments.spread) == 0))
     sampling = outcomes.sampling_within(outcome, problems)
-    flat = problems.to_rows(problems.sum(~thin) == 0)
-    if auto or flat.any():
-        share = problems.to_rows(outcome.share)
-        pooled_dof = problems.to_rows(np.where(problem_dof > 0, problem_dof, np.inf))
+    if own.any() or scored.any():
+        variance, dof = _own_variances(statistics)
+        binary = problems.to_rows(outcome.share & (options.counted is None))
+        # The law of a 0/1 row is known, so it needs no correction for a small sample.
+        plain = quotient(moments.spread * statistics.concentration(), moments.count)
         dispersion = outcomes.dispersion(
-            statistics, np.where(share, plain, variance), outcome, problems
+            statistics, np.where(binary, plain, variance), outcome, problems
         )
         sampling = sampling._replace(
-            dof=np.where(thin, pooled_dof, dof), dispersion=np.where(auto | flat, dispersion, 0)
+            variance=variance * problems.to_rows(own),
+            dof=np.where(variance > 0, dof, np.maximum(cells.dof, 1)),
+            dispersion=dispersion * problems.to_rows(scored),
+            exact=binary,
         )
-    if auto and (options.rule == "auto" or (options.rule == "cell" and weighted is not None)):
-        sampling = sampling._replace(variance=np.where(thin, 0, variance))
-    if options.counted is None:
-        # The law of a 0/1 row is known, so its score interval needs no t quantile.
-        sampling = sampling._replace(exact=problems.to_rows(outcome.share))
     return _Means(
-        cells=moments, mean=statistics.mean, sampling=sampling, thin=thin, problem_dof=problem_dof
+        cells=cells,
+        mean=statistics.mean,
+        sampling=sampling,
+        thin=moments.spread == 0,
+        problem_dof=problems.sum(np.maximum(statistics.count - 1, 0)),
+        follow=follow,
     )
+
+
+def _moments(statistics: CellStatistics) -> Moments:
+    count, weighted = statistics.count, statistics.weighted
+    if weighted is None:
+        return Moments(count, statistics.mean, count * statistics.square)
+    sums = WeightSums(weighted.total, weighted.concentration, np.zeros_like(count))
+    spread = quotient(count * weighted.sandwich, weighted.concentration)
+    return Moments(count, statistics.mean, spread, sums)
+
+
+def _own_variances(statistics: CellStatistics) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of each mean from its own rows [C], and its degrees of freedom.
+
+    A heavy row pulls the mean toward itself, which hides its residual from the sandwich. The
+    jackknife (HC3) restores it, and under equal weights is s²/n.
+    """
+    dof = np.maximum(statistics.count - 1, 0)
+    if statistics.weighted is None:
+        return quotient(statistics.square, dof), dof
+    variance = quotient(statistics.weighted.jackknife * dof, statistics.count)
+    return variance, _effective_dof(statistics)
 
 
 def _effective_dof(statistics: CellStatistics) -> np.ndarray:
@@ -212,9 +252,29 @@ def _correlated_means(
     )
 
 
-def _if_informative(sampling: Sampling) -> Sampling | None:
-    """None if the law adds nothing, so that less is compiled and padded."""
-    return sampling if (sampling.low == 0).any() or sampling.variance.any() else None
+def _keep_in_range(
+    cells: CellResults, solved: ProblemResults, means: _Means, problems: Problems, options: Options
+) -> CellResults:
+    """The results, with what the raw means' sampling law says of estimates and intervals."""
+    sampling, kind = means.sampling, options.method.interval
+    if not ((sampling.low == 0).any() or sampling.variance.any()):
+        return cells
+    estimate = np.clip(cells.estimate, sampling.low, sampling.high)
+    if options.level is None:
+        return cells._replace(estimate=estimate)
+    raw = problems.to_rows((kind == "raw") | ((kind == "robust") & (solved.residual_dof <= 0)))
+    ends = confine(cells.lower, cells.upper, means.mean, sampling, raw=raw, level=options.level)
+    lower, upper = (np.where(np.isnan(cells.lower), np.nan, end) for end in ends)
+    return cells._replace(estimate=estimate, lower=lower, upper=upper)
+
+
+def _raw_errors(cells: CellResults, sampling: Sampling) -> RawErrors:
+    own = sampling.variance > 0
+    if not own.any():
+        return RawErrors(cells.se, cells.dof)
+    return RawErrors(
+        np.where(own, np.sqrt(sampling.variance), cells.se), np.where(own, sampling.dof, cells.dof)
+    )
 
 
 def _counts_shown(statistics: CellStatistics) -> np.ndarray:
@@ -238,23 +298,22 @@ def _notes(statistics: CellStatistics, means: _Means, se: np.ndarray) -> Notes:
     return notes
 
 
-def _source(means: _Means, outcome: Outcome, options: Options, follow: np.ndarray) -> str:
+def _source(means: _Means, outcome: Outcome, options: Options) -> str:
     """Where the variances came from, in words."""
+    follow, rule = means.follow, "moderated" if options.rule == "auto" else options.rule
     if isinstance(means.cells, Counts):
         source = "binomial variances" if outcome.share.all() else "Poisson variances"
     elif options.cluster is not None:
         source = f"clustered by {options.cluster} ({options.cluster_type})"
-    elif options.rule != "auto":
-        source = f"{options.rule} variances"
+    elif options.variance != "auto" or not follow.any():
+        source = f"{rule} variances"
     elif follow.all():
         source = "pooled variances (the cells' own follow their means)"
-    elif follow.any():
+    else:
         source = (
             f"pooled variances in {counted(int(follow.sum()), 'by group')} (the cells' own follow "
-            "their means) and moderated variances in the rest"
+            f"their means) and {rule} variances in the rest"
         )
-    else:
-        source = "moderated variances"
     if options.counted:
         source += f", {options.counted} in {options.trials or options.exposure}"
     if options.covariates:

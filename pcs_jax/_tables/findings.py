@@ -1,6 +1,7 @@
 """Everything that a fit found, as flat arrays, with each failure turned into a note or an error."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,13 @@ class Notes:
         return {text: int(n) for text, n in zip(self.texts, counts, strict=True) if text and n}
 
 
+class RawErrors(NamedTuple):
+    """The raw means' standard errors [C] as contrasts use them, and their degrees of freedom."""
+
+    se: np.ndarray
+    dof: np.ndarray
+
+
 @dataclasses.dataclass(kw_only=True)
 class Findings:
     """The inputs and results of a fit over C cells in P problems."""
@@ -50,6 +58,7 @@ class Findings:
     mean: np.ndarray  # [C]
     problem_dof: np.ndarray  # [P], behind all of a problem's variances together
     cells: CellResults
+    raw: RawErrors
     problems: ProblemResults
     notes: Notes  # [C]
     target: Target | None
@@ -73,7 +82,7 @@ class Findings:
         unsolved = status > Status.NOT_CONVERGED
         for message, where in (self.correlated.failures if self.correlated else {}).items():
             self.trouble.set(where, message)
-            for column in (self.cells.se, self.cells.raw_se):
+            for column in (self.cells.se, self.raw.se):
                 column[problems.to_rows(where)] = np.nan
             unsolved |= where
         if unsolved.all():

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._arrays.checks import confidence_level
-from pcs_jax._arrays.status import Status
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
-from pcs_jax._protocol.method import Method, method_name
+from pcs_jax._protocol.method import Method
 from pcs_jax._tables import cautions
 from pcs_jax._tables.batches import Summary, solve_ragged
 from pcs_jax._tables.estimation import estimate
-from pcs_jax._tables.findings import Findings, Notes
+from pcs_jax._tables.findings import Findings, Notes, RawErrors
+from pcs_jax._tables.fit import factors
 from pcs_jax._tables.frames import (
-    Frame,
     as_frame,
     column_name,
     column_names,
@@ -22,12 +21,12 @@ from pcs_jax._tables.frames import (
     refuse_rows,
     require_distinct,
 )
-from pcs_jax._tables.labels import encode
 from pcs_jax._tables.layout import Layout, Problems, RowFilter, lay_out
 from pcs_jax._tables.options import Options
+from pcs_jax._tables.reading import Columns
 from pcs_jax._tables.result import Fit
 from pcs_jax._tables.statistics import CellStatistics, quotient
-from pcs_jax._tables.target import Target, read_target
+from pcs_jax._tables.target import Target, read_levels, read_target
 
 
 def fit_summary(
@@ -73,7 +72,9 @@ def fit_summary(
     require_distinct(mean=[mean], groups=groups, by=by)
     check_options(method, target=bool(target))
     options = Options(outcome=mean, method=method, level=level, variance=variance)
-    factors = _factor_names(frame, levels, groups, method)
+    names = factors(
+        method, Columns(y=mean, groups=groups, levels=column_names(frame, "levels", levels))
+    )
 
     means, spreads = read_numbers(frame, mean), read_numbers(frame, spread)
     counts = np.ones(len(frame)) if count is None else read_numbers(frame, count)
@@ -93,7 +94,7 @@ def fit_summary(
         )
     design = read_target(frame, target, layout, cells, example, rows)
 
-    codes = _read_factors(frame, factors, example)
+    codes = read_levels(frame, names, layout, cells, example, rows)
 
     empty, thin = empty[example], thin[example]
     means, used = np.where(empty, 0, means[example]), np.where(empty, 0, counts[example])
@@ -117,21 +118,6 @@ def fit_summary(
     else:
         found.count = counts.astype(np.int64) if (counts % 1 == 0).all() else counts
     return Fit(found)
-
-
-def _factor_names(frame: Frame, levels: Any, groups: list[str], method: Method) -> list[str]:
-    names = column_names(frame, "levels", levels)
-    if names and not method.accepts_levels:
-        raise ValueError(f"method {method_name(method)} cannot use levels; use multilevel")
-    if method.accepts_levels and not names and getattr(method, "levels", None) is None:
-        return groups
-    return names
-
-
-def _read_factors(
-    frame: Frame, names: list[str], example: np.ndarray
-) -> dict[str, np.ndarray] | None:
-    return {name: encode(frame.get_column(name)).values[example] for name in names} or None
 
 
 def _as_rows(
@@ -199,7 +185,6 @@ def _from_given(
         levels=np.column_stack(list(levels.values())) if levels else None,
         level=options.level,
     )
-    per_problem.status[(pooled_dof == 0) & (problems.sum(thin) > 0)] = Status.NO_VARIANCE
 
     notes = Notes(len(thin))
     notes.set(per_cell.se == 0, "known exactly")
@@ -218,6 +203,7 @@ def _from_given(
         mean=np.where(seen, given.mean, np.nan),
         problem_dof=problems.sum(np.where(thin | ~seen, 0, given.dof)),
         cells=per_cell,
+        raw=RawErrors(per_cell.se, per_cell.dof),
         problems=per_problem,
         notes=notes,
         target=target,

@@ -8,6 +8,8 @@ from pcs_jax._inference.bounded import Sampling
 from pcs_jax._tables.layout import Layout, Problems
 from pcs_jax._tables.statistics import CellStatistics, quotient
 
+_FEW_EVENTS = 10
+
 
 class Outcome(NamedTuple):
     """What each problem's [P] rows show of their outcome."""
@@ -41,6 +43,16 @@ def recognise(statistics: CellStatistics, problems: Problems, counted: str | Non
         high=np.where(capped, 1, np.inf),
         events=whole & (capped | (least == 0)),
     )
+
+
+def has_rare_events(statistics: CellStatistics, outcome: Outcome, problems: Problems) -> np.ndarray:
+    """Whether each problem [P] has so few events to a cell that their variances mislead."""
+    if not outcome.events.any():
+        return outcome.events
+    size = statistics.count if statistics.size is None else statistics.size
+    events = problems.sum(size * statistics.mean)
+    events = np.where(outcome.share, np.minimum(events, problems.sum(size) - events), events)
+    return outcome.events & (events < _FEW_EVENTS * problems.sum(size > 0))
 
 
 def refuse_impossible_counts(
@@ -90,5 +102,5 @@ def sampling_within(outcome: Outcome, problems: Problems) -> Sampling:
         variance=zeros,
         dof=zeros + np.inf,
         dispersion=zeros,
-        exact=zeros,
+        exact=zeros > 0,
     )
