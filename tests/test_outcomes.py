@@ -90,6 +90,7 @@ def test_auto_ignores_units_and_origin_and_decides_each_by_group_alone(rng):
     assert "pooled variances in 1 by group" in both.remarks[0]
 
 
+@pytest.mark.slow
 def test_auto_merges_and_has_gradients(rng):
     y, group = rng.lognormal(size=(2, 120)), np.arange(120) % 12
 
@@ -181,6 +182,7 @@ def test_a_named_rule_keeps_its_t_interval_within_the_range():
     assert_allclose(table.lower, np.maximum(table["mean"] - margin, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size"), [("beta_binomial", "trials"), ("gamma_poisson", "exposure")]
 )
@@ -241,7 +243,8 @@ def test_cautions_name_their_cause(rng):
     assert "skewed" in cautions(pcs.fit(skewed, "y", "g", method="eb"))
     assert "bias" in cautions(pcs.fit(skewed, "y", "g", method="eb", variance="moderated"))
     sized = drawn(rng, lambda z: z, coverage_designs.normal, size_correlation=0.8)
-    assert "follow cell size" in cautions(result := pcs.fit(sized, "y", "g", method="eb"))
+    result = pcs.fit(sized, "y", "g", method="eb")
+    assert "follow cell size" in cautions(result)
     given = pcs.fit_summary(result.tidy(), "mean", "g", se="se", method="eb")
     assert "follow their standard errors" in cautions(given)
     days = totals(rng.binomial(100, rng.beta(5, 5, 400)), 100).assign(g=np.arange(400) % 8)

@@ -116,7 +116,7 @@ def _advice_on_pcs(found: Findings, strength: float) -> list[str]:
         lines.append(
             f"With this many cells{where(many)}, PCS can gain little, at most about "
             f"{2 * strength / (dof[many].min() + 1):.1%} of the risk; use the method {better}, "
-            "or see which suits these data with pcs.compare."
+            "or see which suits these data with pcs.compare (pcs-jax compare)."
         )
     return lines
 
