@@ -174,11 +174,11 @@ def test_polars_reads_the_rows_once_and_predict_not_at_all():
 def test_a_lazy_join_matches_labels_by_the_same_rule(make, request):
     lacking = set()
     if request.node.callspec.params["make"] != "lazy polars":
-        # These engines keep neither zoned nanoseconds nor Python's durations as they are.
-        lacking = {"zoned nanoseconds", "durations"}
+        # Types that the engine, or narwhals on it, does not have.
+        lacking = {"zoned nanoseconds", "time zones"}
     if request.node.callspec.params["make"] == "spark":
-        lacking |= {"nanoseconds", "large integers", "time zones", "date, datetime"}
-        lacking |= {"text, categorical"}
+        lacking |= {"nanoseconds", "large integers", "date, datetime", "text, categorical"}
+        lacking |= {"durations"}
     for name, (fitted, new) in SAME.items():
         if name not in lacking:
             later = make(pl.DataFrame({"g": new, "row": range(4)}))
