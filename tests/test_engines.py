@@ -10,9 +10,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 from test_labels import MEANS, SAME, TICKS, WORDS, raw_fit, rows_of
 
 import pcs_jax as pcs
+from pcs_jax._tables import engines as engine_tools
 
 SPARK = pytest.param("spark", marks=pytest.mark.slow)
 LAZY = ["lazy polars", "duckdb", SPARK]
@@ -166,8 +168,21 @@ def test_polars_reads_the_rows_once_and_predict_not_at_all():
 
     table = pl.io.plugins.register_io_source(source, schema=ROWS.schema)
     joined = pcs.fit(table, "y", "g.name", by="panel").predict(table)
-    assert seen == [1024, None]
+    assert seen.count(None) == 1 and len(seen) == 3
     assert joined.collect().drop("estimate").equals(ROWS)
+
+
+def test_many_groups_are_summed_in_batches(monkeypatch):
+    monkeypatch.setattr(engine_tools, "_HOT_GROUPS", 2)
+    monkeypatch.setattr(engine_tools, "_BATCH_ROWS", 10)
+    monkeypatch.setattr(engine_tools, "_ROWS_PER_GROUP", 1)
+    for name in ("plain", "weights and target"):
+        lazy, eager = (
+            pcs.fit(table, groups="g.name", by="panel", **OPTIONS[name])
+            for table in (ROWS.lazy(), ROWS)
+        )
+        assert_frame_equal(lazy.tidy(), eager.tidy(), rel_tol=0, abs_tol=2e-6)
+        assert lazy.remarks == eager.remarks
 
 
 @engines(*LAZY)

@@ -1,11 +1,26 @@
 """The few things that narwhals does not do alike for Polars, DuckDB and Spark."""
 
 import importlib.util
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 
 from pcs_jax._tables.frames import Frame, LazyFrame, columns_of
+
+# Polars' streaming group-by sums only so many groups as it goes. It keeps the rows of the others
+# until the end, so a table whose first rows show more is summed in batches.
+_HOT_GROUPS = 2048
+_FIRST_ROWS = 2**14
+_BATCH_ROWS = 2**18
+# A batch's rows for each group found so far, so that merging is a small part of the work.
+_ROWS_PER_GROUP = 8
+
+
+class Aggregate(NamedTuple):
+    """The ``"sum"``, ``"count"``, ``"min"`` or ``"max"`` of a column, or its rows' ``"len"``."""
+
+    how: str
+    column: str
 
 
 def eager_backend(table: LazyFrame) -> nw.Implementation:
@@ -30,6 +45,45 @@ def collect(table: LazyFrame) -> Frame:
         # Polars reads DuckDB's stream itself, where DuckDB's own export needs pyarrow.
         return nw.from_native(backend.to_native_namespace().DataFrame(table.to_native()))
     return table.collect(backend)
+
+
+def aggregate(table: LazyFrame, keys: list[str], asked: dict[str, Aggregate]) -> Frame:
+    """A row for each combination of ``keys``, in memory that does not grow with the rows."""
+    table = table.select(list(dict.fromkeys([*keys, *(one.column for one in asked.values())])))
+    if table.implementation.is_polars() and hasattr(table.to_native(), "collect_batches"):
+        first_groups = collect(table.select(keys).head(_FIRST_ROWS).unique())
+        if len(first_groups) > _HOT_GROUPS:
+            return _aggregate_in_batches(table, keys, asked)
+    return _grouped(table, keys, asked)
+
+
+def _grouped(table: LazyFrame, keys: list[str], asked: dict[str, Aggregate]) -> Frame:
+    named = {name: getattr(nw.col(column), how)() for name, (how, column) in asked.items()}
+    return collect(table.group_by(keys).agg(**named))
+
+
+def _aggregate_in_batches(table: LazyFrame, keys: list[str], asked: dict[str, Aggregate]) -> Frame:
+    merge = {
+        name: Aggregate(how if how in ("min", "max") else "sum", name)
+        for name, (how, _) in asked.items()
+    }
+    counts = [nw.col(name).cast(nw.Int64) for name in asked if asked[name].how in ("count", "len")]
+
+    def summed(batches: list[Frame]) -> Frame:
+        return _grouped(nw.concat(batches).lazy(), keys, asked).with_columns(counts)
+
+    def merged(parts: list[Frame]) -> Frame:
+        return _grouped(nw.concat(parts).lazy(), keys, merge)
+
+    nothing = nw.from_native(table.to_native().clear().collect())
+    batches, parts = [nothing], [summed([nothing])]
+    for batch in table.to_native().collect_batches(chunk_size=_BATCH_ROWS, engine="streaming"):
+        batches.append(nw.from_native(batch))
+        if sum(map(len, batches)) >= _ROWS_PER_GROUP * len(parts[0]):
+            batches, parts = [nothing], [*parts, summed(batches)]
+            if not len(parts[0]) or len(parts) > 4:
+                parts = [merged(parts)]
+    return merged([*parts, summed(batches)])
 
 
 def renamed(table: LazyFrame, names: list[str]) -> LazyFrame:

@@ -10,7 +10,7 @@ import dataclasses
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.engines import collect, with_plain_names
+from pcs_jax._tables.engines import Aggregate, aggregate, collect, with_plain_names
 from pcs_jax._tables.frames import Frame, LazyFrame, read_numbers
 from pcs_jax._tables.joins import attach
 from pcs_jax._tables.labels import Codes, cross, densify, distinct_labels, encode
@@ -31,8 +31,8 @@ class _Query:
     table: LazyFrame  # y, w and t are null in a row that is left out
     plain: dict[str, str]  # each of the user's columns' name in the table
     keys: list[str]  # the user's columns to group by
-    screens: dict[str, nw.Expr]  # the aggregates that count and check rows
-    reasons: list[str]  # for leaving rows out, counted in out0, out1, ...
+    screens: dict[str, Aggregate]  # the aggregates that count and check rows
+    reasons: list[str]  # for leaving rows out; kept0, kept1, ... count the rows left after each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,29 +124,26 @@ def _query(table: LazyFrame, columns: Columns) -> _Query:
 
     if columns.weights is None and columns.size is None:
         added, reasons = {"y": number[columns.y]}, [f"with no {columns.y}"]
-        screens = {"out0": nw.len() - nw.col("y").count()}
+        screens = {"kept0": Aggregate("count", "y")}
     else:
         added, screens, reasons = _screened(columns, number)
     table = table.with_columns(**added)
 
     y = nw.col("y")
-    screens |= {"low": y.min(), "high": y.max()}
-    if schema[plain[columns.y]].is_integer() and columns.size is None:
-        screens["fraction"] = nw.len() * 0
-    else:
+    screens |= {how: Aggregate(how, "y") for how in ("len", "min", "max")}
+    if columns.size is not None or not schema[plain[columns.y]].is_integer():
         table = table.with_columns(fraction=(y - y.round()).abs())
-        screens["fraction"] = nw.col("fraction").max()
+        screens["fraction"] = Aggregate("max", "fraction")
     for name in targets:
         used = f"target_{plain[name]}"
         table = table.with_columns(nw.when(~y.is_null()).then(number[name]).alias(used))
-        screens[f"{used}_low"], screens[f"{used}_high"] = nw.col(used).min(), nw.col(used).max()
-        screens[f"{used}_count"] = nw.col(used).count()
+        screens |= {f"{used}_{how}": Aggregate(how, used) for how in ("min", "max", "count")}
     return _Query(table, plain, keys, screens, reasons)
 
 
 def _screened(
     columns: Columns, number: dict[str, nw.Expr]
-) -> tuple[dict[str, nw.Expr], dict[str, nw.Expr], list[str]]:
+) -> tuple[dict[str, nw.Expr], dict[str, Aggregate], list[str]]:
     """The columns y, w and t under weights or a size, the checks on them, and the reasons."""
     y, one = number[columns.y], nw.lit(1.0, nw.Float64)
     weight = one if columns.weights is None else number[columns.weights]
@@ -157,19 +154,21 @@ def _screened(
     if columns.size is not None:
         drops[columns.empty_reason()] = (size == 0).fill_null(False)
 
-    screens, kept = {}, nw.lit(True)
+    checks, kept = {}, nw.lit(True)
     for k, dropped in enumerate(drops.values()):
-        screens[f"out{k}"] = (kept & dropped).cast(nw.Int64).sum()
         kept = kept & ~dropped
+        checks[f"kept{k}"] = "count", nw.when(kept).then(True)
     for k, name in enumerate(columns.numbers):
-        screens[f"largest{k}"] = nw.when(complete).then(number[name].abs()).max()
+        checks[f"largest{k}"] = "max", nw.when(complete).then(number[name].abs())
     if columns.weights is not None:
-        screens["least_weight"] = weight.min()
+        checks["least_weight"] = "min", weight
     if columns.size is not None:
-        screens["least_size"] = nw.when(complete).then(size).min()
-        screens["events_in_none"] = nw.when(complete & (size == 0)).then(y.abs()).max()
+        checks["least_size"] = "min", nw.when(complete).then(size)
+        checks["events_in_none"] = "max", nw.when(complete & (size == 0)).then(y.abs())
     used = nw.when(kept).then(size)
-    return {"y": y / used, "w": weight * used, "t": used}, screens, list(drops)
+    added = {"y": y / used, "w": weight * used, "t": used}
+    added |= {name: values for name, (_, values) in checks.items()}
+    return added, {name: Aggregate(how, name) for name, (how, _) in checks.items()}, list(drops)
 
 
 def _origin(table: LazyFrame) -> float:
@@ -226,19 +225,19 @@ def _run(
 ) -> _Sums:
     """One pass, which sums ``terms`` in each group."""
     keys = [query.plain[name] for name in query.keys]
-    asked = {name: nw.col(name).sum() for name in terms} | {"count": nw.col("y").count()}
+    asked = {name: Aggregate("sum", name) for name in terms} | {"count": Aggregate("count", "y")}
     if screen:
         asked |= query.screens
-    numbers = collect(table.with_columns(**terms).group_by(keys).agg(**asked))
+    numbers = aggregate(table.with_columns(**terms), keys, asked)
     labels = numbers.select(keys).rename(dict(zip(keys, query.keys, strict=True)))
 
     count = read_numbers(numbers, "count").astype(np.int64)
     rows = RowFilter(len(numbers), counts=count)
     if screen:
         _refuse_bad_numbers(numbers, labels, columns)
-        for k, reason in enumerate(query.reasons):
-            if left_out := int(read_numbers(numbers, f"out{k}").sum()):
-                rows.left_out[reason] = left_out
+        stages = ["len", *(f"kept{k}" for k in range(len(query.reasons)))]
+        lost = -np.diff([int(read_numbers(numbers, stage).sum()) for stage in stages])
+        rows.left_out = {why: int(n) for why, n in zip(query.reasons, lost, strict=True) if n}
     if columns.cluster is not None:
         missing = encode(labels.get_column(columns.cluster)).values < 0
         rows.drop(missing, f"with no {columns.cluster}")
@@ -254,7 +253,7 @@ def _refuse_bad_numbers(numbers: Frame, labels: Frame, columns: Columns) -> None
         fault = f"column {columns.weights!r} must be zero or more, as weights, but is negative"
         faults[fault] = read("least_weight") < 0
     for k, name in enumerate(columns.numbers):
-        ends = [f"largest{k}"] if "largest0" in numbers.columns else ["low", "high"]
+        ends = [f"largest{k}"] if "largest0" in numbers.columns else ["min", "max"]
         infinite = np.isinf([read(end) for end in ends]).any(0)
         faults[f"column {name!r} must be finite, but is infinite"] = infinite
     if columns.size is not None:
@@ -273,6 +272,9 @@ def _statistics(
     count = sums.total("count")
     plain = columns.weights is None and columns.size is None
     shift, second, third = (sums.total(name) / (count if plain else 1) for name in _powers())
+    whole = np.ones(len(count), bool)
+    if "fraction" in first.numbers.columns:
+        whole = first.extreme("fraction", np.maximum) == 0
     weighted = size = None
     if not plain:
         concentration = sums.total("concentration")
@@ -286,9 +288,9 @@ def _statistics(
         mean=origin + shift,
         square=np.maximum(second - shift**2, 0),
         cube=third - shift * (3 * second - 2 * shift**2),
-        low=first.extreme("low", np.minimum),
-        high=first.extreme("high", np.maximum),
-        whole=first.extreme("fraction", np.maximum) == 0,
+        low=first.extreme("min", np.minimum),
+        high=first.extreme("max", np.maximum),
+        whole=whole,
         weighted=weighted,
         size=size,
         pairs=None if columns.cluster is None else _pairs(sums, columns.cluster, shift, plain),
@@ -329,7 +331,7 @@ def _with_numeric_targets(sums: _Sums, query: _Query, columns: Columns) -> Frame
         if name not in query.keys:
             low, high, given = (
                 read_numbers(sums.numbers, f"target_{query.plain[name]}_{part}")
-                for part in ("low", "high", "count")
+                for part in ("min", "max", "count")
             )
             if (varying := sums.rows.apply(low < high)).any():
                 raise varies("target", name, sums.layout, sums.cells.index[varying.argmax()])
