@@ -75,8 +75,8 @@ def compare(
     chosen = None if methods is None else _chosen(methods)
     for method in (chosen or {}).values():
         _options(method, columns, variance)
-    if chosen is not None and not any(method.accepts_levels for method in chosen.values()):
-        factors(raw.method, columns)
+    if columns.levels and chosen and not any(one.accepts_levels for one in chosen.values()):
+        raise ValueError("none of these methods can use levels; leave them out, or add multilevel")
 
     whole = read(table, dataclasses.replace(columns, levels=columns.levels or columns.groups))
     if raw.counted:
@@ -209,7 +209,7 @@ def _training(whole: Reading, blocks: folding.Blocks, folds: int) -> Reading:
 
 
 def _predictions(training: Reading, options: Options, columns: Columns) -> np.ndarray:
-    """Each training cell's estimate; where there is none its raw mean, or else its problem's."""
+    """What ``predict`` would give each training cell, with or without rows."""
     method, sums, problems = options.method, training.statistics, training.layout.problems
     found = estimate(
         sums if options.cluster is not None else dataclasses.replace(sums, pairs=None),
@@ -220,5 +220,6 @@ def _predictions(training: Reading, options: Options, columns: Columns) -> np.nd
         levels=training.levels if method.accepts_levels and factors(method, columns) else None,
     )
     overall = quotient(problems.sum(sums.count * sums.mean), problems.sum(sums.count))
-    raw = np.where(sums.count > 0, sums.mean, problems.to_rows(overall))
+    new = np.where(np.isnan(found.cells.fitted), problems.to_rows(overall), found.cells.fitted)
+    raw = np.where(sums.count > 0, sums.mean, new)
     return np.where(np.isnan(found.cells.estimate), raw, found.cells.estimate)
