@@ -6,17 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.arithmetic import root
 from pcs_jax._arrays.checks import host_array, whole_number
 from pcs_jax._arrays.status import Status, first_failure, flag
-from pcs_jax._methods.factors.equations import Equations, Model, at_level, sum_by_level
+from pcs_jax._methods.factors.equations import NOWHERE, Equations
 from pcs_jax._methods.factors.layout import Layout, crossed_layout, find_layout, renumber
+from pcs_jax._methods.factors.model import effects_seen, raised_variances, standardize
 from pcs_jax._methods.factors.reml import fit_variances
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._protocol.projection import Projection
 
 
 class Multilevel(Method):
@@ -87,8 +87,10 @@ class Multilevel(Method):
             )
         sizes = np.array(layout.sizes, np.int32)[None]
         levels = jnp.asarray(self.levels).astype(jnp.int32)
-        model, unit = _standardize(problem, jnp.where(levels < 0, sizes, levels))
-        dof = _effects_seen(problem, layout, model, self._redundant)
+        model, unit = standardize(
+            problem, jnp.where((levels < 0) | (levels >= sizes), NOWHERE, levels)
+        )
+        dof = effects_seen(problem, layout, model, self._redundant)
         variances, converged = fit_variances(layout, model, problem.deviation / root(unit), dof)
         equations = Equations(layout, model, variances)
 
@@ -104,7 +106,7 @@ class Multilevel(Method):
             return fixed + effects.sum(1)
 
         def bounds(level: float, critical: Array) -> tuple[Array, Array]:
-            wider = Equations(layout, model, _raised_by_their_errors(equations, dof))
+            wider = Equations(layout, model, raised_variances(equations, dof))
             removed = model.variance * wider.weight
             error = removed * wider.variances[-1] + removed**2 * wider.error_variance()
             noisy = problem.variance > 0
@@ -145,47 +147,3 @@ def _integer_ids(levels: Any) -> Any:
             f"levels must have shape [..., J, K], a column for each factor, got {ids.shape}"
         )
     return ids
-
-
-def _standardize(problem: Problem, ids: Array) -> tuple[Model, Array]:
-    """The model, and the variance [] that is its unit."""
-    dtype, noisy, basis = problem.mean.dtype, problem.variance > 0, problem.project.basis
-    typical = ratio(total(noisy.astype(dtype)), total(jnp.where(noisy, problem.precision, 0)))
-    unit = jnp.where(typical > 0, typical, ratio(total(problem.deviation**2), problem.size))
-    unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
-    # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
-    variance = jnp.where(noisy, problem.variance / unit, float(jnp.finfo(dtype).eps) ** 0.45)
-    target, unused = basis or (jnp.ones_like(variance)[:, None], jnp.zeros(1, dtype))
-    unused = jnp.where(problem.size > 0, unused, 1)
-    return Model(variance, problem.observed.astype(dtype), ids, target, unused), unit
-
-
-def _effects_seen(problem: Problem, layout: Layout, model: Model, redundant: Any) -> Array:
-    """How many effects inform each variance [K + 1], and 0 for one that cannot be estimated."""
-    observed, dtype = model.observed, model.observed.dtype
-    project = Projection(observed, problem.project.basis)
-    counts = []
-    for k, size in enumerate(layout.sizes):
-        cells = sum_by_level(observed, model.ids[:, k], size)
-        # The target spans the factor if it can fit arbitrary effects exactly.
-        probe = at_level(
-            jnp.asarray(np.random.default_rng(0).normal(size=size), dtype), model.ids[:, k]
-        )
-        left = total(observed * (probe - project(probe)) ** 2)
-        useful = (cells.max() > 1) & (left > jnp.finfo(dtype).eps * total(observed * probe**2))
-        if redundant is not None:
-            useful &= ~redundant[k]
-        counts.append(jnp.where(useful, jnp.maximum(jnp.sign(cells).sum() - 1, 1), 0))
-    counts.append(jnp.maximum(problem.size - total(1 - model.unused), 0))
-    return lax.stop_gradient(jnp.stack(counts))
-
-
-def _raised_by_their_errors(equations: Equations, dof: Array) -> Array:
-    """The variances [K + 1] for intervals. One estimated at or near 0 may well be larger."""
-    layout, model, variances = equations.layout, equations.model, equations.variances
-    masses = [
-        sum_by_level(equations.weight, model.ids[:, k], n) for k, n in enumerate(layout.sizes)
-    ]
-    precisions = [mass / (1 + variances[k] * mass) for k, mass in enumerate(masses)]
-    information = jnp.stack([(x**2).sum() for x in (*precisions, equations.weight)])
-    return root(variances**2 + jnp.where(dof > 0, ratio(2, information), 0))

@@ -19,7 +19,7 @@ from pcs_jax._arrays.linalg import inverse_cholesky
 from pcs_jax._methods.factors.layout import Layout
 
 # Beyond every array, so that sums drop it and look-ups give 0.
-_NO_COLUMN = 2**30
+NOWHERE = 2**30
 
 
 class Model(NamedTuple):
@@ -27,7 +27,7 @@ class Model(NamedTuple):
 
     variance: Array  # [J], v_j > 0
     observed: Array  # [J], 1 or 0
-    ids: Array  # [J, K], with the factor's size for no level
+    ids: Array  # [J, K], with NOWHERE for no level
     target: Array  # [J, p]
     unused: Array  # [p], 1 for a column that no observed cell informs
 
@@ -206,4 +206,4 @@ def _dense_columns(layout: Layout, ids: Array) -> Array:
     """The dense matrix's column [J, crossed] for each crossed level of each cell."""
     sizes = np.array([layout.sizes[k] for k in layout.crossed], np.int32)[None]
     own = ids[:, np.array(layout.crossed, np.int32)]
-    return jnp.where(own < sizes, own + (sizes.cumsum(1, np.int32) - sizes), _NO_COLUMN)
+    return jnp.where(own < sizes, own + (sizes.cumsum(1, np.int32) - sizes), NOWHERE)
