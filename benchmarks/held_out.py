@@ -40,8 +40,8 @@ def relative_errors(
 ) -> dict[str, np.ndarray]:
     """Each method's squared error over that of eb, for each random split.
 
-    The error is averaged over the cells with a training row and two others, against the mean of
-    the others, less that mean's own variance.
+    It is averaged over the cells that have rows on both sides of the split, and taken against the
+    held-out mean. That mean's own noise stays in, and draws every ratio toward 1.
     """
     rows = rows.dropna(subset=[outcome, *groups])
     by_cell = rows.groupby(groups)
@@ -52,13 +52,12 @@ def relative_errors(
     trains = np.random.default_rng(0).uniform(size=(SPLITS, len(y))) < share
     train = pcs.summarize(y, np.where(trains, cell, -1), len(levels), variance="pooled")
     test = jax.device_get(pcs.summarize(y, np.where(trains, -1, cell), len(levels)))
-    scored = (np.asarray(train.count) > 0) & (test.count > 1)
-    noise = test.variance / np.maximum(test.count, 1)
+    scored = (np.asarray(train.count) > 0) & (test.count > 0)
 
     def error(method: Any) -> np.ndarray:
         result = jax.device_get(pcs.shrink(train, method))
         assert not result.status.any()
-        return np.mean((result.estimate - test.mean) ** 2 - noise, 1, where=scored)
+        return np.mean((result.estimate - test.mean) ** 2, 1, where=scored)
 
     baseline = error("eb")
     methods = {"multilevel": pcs.Multilevel(levels), "eb_trend": "eb_trend"}

@@ -5,11 +5,13 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
 
 import pcs_jax as pcs
+from pcs_jax._methods.factors.equations import Equations, Model
 
 J = 60
 CELL = np.arange(J)
@@ -67,7 +69,10 @@ def run(mean, variance, method, **options):
     return pcs.shrink(pcs.Cells(mean, variance, 1), method, **options)
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    "design",
+    ["crossed", *(pytest.param(x, marks=pytest.mark.slow) for x in ("nested", "unbalanced"))],
+)
 def test_matches_dense_reml(design, rng):
     levels = DESIGNS[design]
     deviations = rng.uniform(0, 2, (8, levels.shape[1] + 1)) * (rng.uniform(size=(8, 1)) + 0.1)
@@ -99,6 +104,7 @@ def test_an_empty_cell_takes_the_effects_of_its_levels(rng):
     assert_allclose(result.estimate[0, :7], expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_problems_with_their_own_levels_and_factors_that_add_nothing(rng):
     district = CELL // 6
     seconds = [CELL % 5, 0 * CELL, 7 * CELL, 100 - district, -1 + 0 * CELL]
@@ -158,8 +164,6 @@ def test_traced_levels_need_their_bounds(rng):
 
 
 def test_the_error_of_a_prediction_is_that_of_the_dense_formula(rng):
-    from pcs_jax._methods.factors.equations import Equations, Model
-
     method = pcs.Multilevel(DESIGNS["unbalanced"])
     assert method._layout.nested == (0, 3) and method._layout.crossed == (1, 2)
     variance, variances = rng.uniform(0.5, 2, J), np.array([1, 2, 0.5, 3, 0.7])
@@ -214,3 +218,16 @@ def test_the_trend_is_eb_with_log_size_in_the_target(rng):
     expected = pcs.shrink(cells, "eb", target=np.stack([np.ones_like(size), np.log(size)], -1))
     assert_allclose(result.estimate, expected.estimate, atol=1e-8)
     assert_allclose(result.tau2, expected.tau2, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_trend_on_browns_batting_data(shared):
+    players = pd.read_csv(shared("data/brown_batting.csv")).query("at_bats_1 > 10")
+    at_bats, hits = (players.filter(like=name).to_numpy(float).T for name in ("at_bats", "hits"))
+    first, second = np.arcsin(np.sqrt((hits + 0.25) / (at_bats + 0.5)))
+    estimate = run(first, 0.25 / at_bats[0], "eb_trend").estimate
+    scored = at_bats[1] > 10
+    errors = [
+        ((second - x)[scored] ** 2 - 0.25 / at_bats[1, scored]).sum() for x in (estimate, first)
+    ]
+    assert errors[0] / errors[1] <= 0.42
