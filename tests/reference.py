@@ -21,15 +21,16 @@ TABLE_7_1 = {
 }
 
 
-def python(*arguments, devices=1, **options):
-    """Run Python in a new process, with this many CPU devices."""
+def python(*arguments, devices=1, timeout=500, **options):
+    """Run Python in a new process, with this many CPU devices. Capitals name variables."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "MPLBACKEND": "agg"}
+    environment |= {name: options.pop(name) for name in list(options) if name.isupper()}
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         env=environment,
         capture_output=True,
         text=True,
-        timeout=500,
+        timeout=timeout,
         **options,
     )
     assert done.returncode == 0, done.stderr

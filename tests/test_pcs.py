@@ -105,7 +105,7 @@ def test_shared_parameters_learn_beside_a_bad_problem(rng):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.optimized
 def test_large_batches_agree_with_small_ones(rng, size, dtype):
-    """Large batches take the shortcut if they can, and run in blocks if not."""
+    """Large batches are cut into tasks for the kernels, and into blocks for the JAX code."""
     tolerance = 300 * np.finfo(dtype).eps
     for spoil in (None, "zeros", "empty", "all empty", "exact", "negative", "infinite", "distant"):
         mean, variance, count = data = [x.astype(dtype) for x in ordinary(rng, 50, size)]

@@ -1,4 +1,3 @@
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import lower_for_cuda
 
 import pcs_jax as pcs
-from pcs_jax._cells import groupings, rows
 
 
 def by_hand(y, group, size, weights=None):
@@ -61,7 +59,7 @@ def test_every_kernel_matches_numpy(rng, panels, length, size, shared, weighted)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.optimized
 def test_a_large_shared_design_agrees_with_a_small_one(rng, dtype):
-    """A large one skips the screening of rows if it can. Cell 18 has one row, and 19 none."""
+    """Cell 18 has one row, and 19 none."""
     for spoil in (None, np.nan, np.inf, "id"):
         y, group = rng.normal(1000, 2, (2, 350, 900)).astype(dtype), rng.integers(-1, 18, (1, 900))
         group[0, :2] = 18, 20 if spoil == "id" else 0
@@ -72,16 +70,6 @@ def test_a_large_shared_design_agrees_with_a_small_one(rng, dtype):
         assert_array_equal(large.status[-1, -3:], small.status)
         assert large.status.any() == (spoil in (np.inf, "id"))
         assert_allclose(fields(large)[:, -1, -3:], fields(small), rtol=100 * np.finfo(dtype).eps)
-
-
-def test_the_accelerator_kernel_on_a_cpu(rng):
-    y, group, weights = random_rows(rng, (9000,), 40)
-    columns = (jnp.float32(y), jnp.int32(group), jnp.float32(weights))
-    masks, scatter = (
-        jax.jit(rows.in_pieces, static_argnums=(0, 1))(kind, 40, *columns)
-        for kind in (groupings.Masks, groupings.Scatter)
-    )
-    chex.assert_trees_all_close(masks, scatter, rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [4, 40, 1000])

@@ -45,12 +45,14 @@ class Route:
         kernel: the CPU kernel that gives the same results from the same arrays.
         backward: the CPU kernel that takes those arrays and the cotangents of the float results,
             and gives a cotangent for each float array.
+        constants: a last operand for the kernel, which the JAX code has built in.
         alone: whether a CPU must take one problem at a time.
     """
 
     work: int
     kernel: str | None = None
     backward: str | None = None
+    constants: tuple[float, ...] = ()
     alone: bool = False
 
 
@@ -151,7 +153,7 @@ def _lower(ctx: Any, *operands: Any, program: _Program, platform: str) -> Any:
         ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         wanted = route.kernel and platform == "cpu" and cpu_route.value == "kernels"
         if wanted and not exporting and kernels_available():
-            return lower_kernel(ctx, operands, str(route.kernel), batch, devices)
+            return lower_kernel(ctx, operands, str(route.kernel), route.constants, batch, devices)
         solve = core.jaxpr_as_fun(program.jaxpr)
         compute = vectorize(solve, ranks)
         if all(isinstance(length, int) for length in batch):
@@ -205,7 +207,7 @@ def _partly(solve: Callable[..., Any], moving: Sequence[int], arrays: Any) -> Ca
 def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], *, program: _Program) -> Any:
     moving = [i for i, x in enumerate(tangents) if type(x) is not ad.Zero and _is_float(x)]
     changes = [tangents[i] for i in moving]
-    if program.route.backward is None or not moving:
+    if program.route.backward is None or not any(arrays[i].size for i in moving):
         evaluate = keep_sharding(functools.partial(_evaluate, program=program), program.ranks)
         return _push_forward(evaluate, moving, arrays, changes)
     results = _bind(program, *arrays)

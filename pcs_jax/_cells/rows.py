@@ -29,7 +29,8 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
         }
         return by_platform(*columns, **ways)
 
-    route = Route(max(columns[0].shape[-1], num_cells), kernel="rows")
+    kernels = ("rows.weighted", None) if len(columns) > 2 else ("rows.moments", "rows.gradient")
+    route = Route(max(columns[0].shape[-1], num_cells), *kernels)
     return map_problems(one_panel, columns, [1] * len(columns), route)
 
 

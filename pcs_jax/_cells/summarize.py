@@ -30,8 +30,9 @@ def summarize(
         num_cells: J, a Python int.
         weights: [..., n] or [n], relative row weights; zero leaves a row out. ``variance/count``
             is then the robust variance of the weighted mean, n/(n − 1)·Σw²(y − ȳ)²/(Σw)².
-        variance: ``"cell"`` (the paper's), ``"pooled"`` or ``"moderated"``. Under each, a cell
-            of one row or of equal rows takes the pooled variance.
+        variance: ``"cell"`` (the paper's), ``"pooled"``, ``"moderated"``, or ``"auto"``, which
+            pools where the variances follow the means and moderates elsewhere. Under each, a
+            cell of one row or of equal rows takes the pooled variance.
 
     Returns:
         Cells [..., J] with a ``status`` [...]. An empty cell has count 0 and a NaN mean.
@@ -56,6 +57,7 @@ def summarize(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@usual_promotion()
 def _summarize(num_cells: int, rule: str, *columns: Array) -> Cells:
     def compute(y: Array, group: Array, *weight: Array) -> Cells:
         moments, status = summarize_rows(num_cells, y, _as_int32(group), *weight)

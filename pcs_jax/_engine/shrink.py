@@ -29,7 +29,7 @@ def shrink(
     Returns:
         ``.estimate`` [..., J] and ``.status`` [...].
     """
-    return _shrink(make_task(cells, method, target, oracle))
+    return shrink_task(make_task(cells, method, target, oracle))
 
 
 def weights(cells: Cells, method: str | Method = "pcs", *, target: Any = None) -> Array:
@@ -60,8 +60,9 @@ def _linear(task: Task) -> Task:
 
 
 @eqx.filter_jit
-def _shrink(task: Task) -> Shrinkage:
-    return for_each_problem(lambda one: solve(one).shrinkage(), task)
+def shrink_task(task: Task) -> Shrinkage:
+    """``shrink`` for arguments that are already checked."""
+    return for_each_problem(lambda one: solve(one).shrinkage(), task, result="estimates")
 
 
 @eqx.filter_jit
@@ -70,7 +71,7 @@ def _weights(task: Task) -> Array:
         solution = solve(one)
         return solution.answer(solution.weights())
 
-    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1])
+    return for_each_problem(matrix, task, widen=task.cells.mean.shape[-1], result="weights")
 
 
 @eqx.filter_jit

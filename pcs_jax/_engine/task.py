@@ -1,17 +1,19 @@
 """The checked inputs of one call, and running a function on each of their problems."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pcs_jax._arrays.checks import common_shape, float_array
+from pcs_jax._arrays.linalg import PLAIN_LIMIT
 from pcs_jax._arrays.mapping import Route, map_problems
-from pcs_jax._cells.cells import Cells, require_cells
+from pcs_jax._cells.cells import Cells, replace, require_cells
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
 
@@ -117,9 +119,40 @@ def flatten(task: Task) -> tuple[list[Array], list[int], Callable[..., Task]]:
     return values, [rank(*leaf) for leaf in leaves], rebuild
 
 
-def for_each_problem(solve: Callable[[Task], Any], task: Task, widen: int = 1) -> Any:
-    """``solve`` over the batch. ``widen`` is its cost as a multiple of the method's."""
+def for_each_problem(
+    solve: Callable[[Task], Any],
+    task: Task,
+    widen: int = 1,
+    *,
+    result: str | None = None,
+    constants: Sequence[float] = (),
+) -> Any:
+    """``solve`` over the batch. ``widen`` is its cost as a multiple of the method's.
+
+    If the method has a CPU kernel for the ``result`` that ``solve`` gives, that may run instead.
+    """
+    kernel, backward = _kernels_for(task, result)
+    if kernel is not None:
+        # A kernel takes these arrays and no others, in the order of their fields.
+        cells = task.cells
+        status = np.zeros((), np.int8) if cells.status is None else cells.status.astype(np.int8)
+        dof = cells.dof if result == "intervals" else None
+        task = task._replace(cells=replace(cells, dof=dof, status=status, _rows=None))
     arrays, ranks, rebuild = flatten(task)
     largest = max(math.prod(x.shape[x.ndim - r :]) for x, r in zip(arrays, ranks, strict=True))
     work = max(task.method._work(task.cells.mean.shape[-1]) * widen, largest)
-    return map_problems(lambda *values: solve(rebuild(*values)), arrays, ranks, Route(work))
+    route = Route(work, kernel, backward, tuple(constants))
+    return map_problems(lambda *values: solve(rebuild(*values)), arrays, ranks, route)
+
+
+def _kernels_for(task: Task, result: str | None) -> tuple[str | None, str | None]:
+    """The kernels that give this result of the task, and its gradient."""
+    cells, method = task.cells, task.method
+    if result is None or task.oracle is not None or cells.covariance is not None:
+        return None, None
+    if cells.mean.dtype not in (np.float32, np.float64):
+        return None, None
+    if task.target is not None:
+        narrow = result == "estimates" and task.target.shape[-1] <= PLAIN_LIMIT
+        return (method._kernel("target") if narrow else None), None
+    return method._kernel(result), (method._kernel("gradient") if result == "estimates" else None)

@@ -14,7 +14,7 @@ from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
 from pcs_jax._inference.bounded import confine, sampling_of_counts
 from pcs_jax._inference.robust import tabulated_critical_value
-from pcs_jax._inference.student import t_critical_value
+from pcs_jax._inference.student import log_t_series, t_critical_value
 from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import Method
 from pcs_jax._protocol.projection import Projection
@@ -66,7 +66,8 @@ def _intervals(task: Task, level: float) -> Intervals:
         solution = solve(one)
         return Intervals(*bounds(solution, level), solution.status, coverage_of(one.method))
 
-    return for_each_problem(bound, task)
+    result = "intervals" if task.cells.counted is None else None
+    return for_each_problem(bound, task, result=result, constants=log_t_series(level))
 
 
 def bounds(solution: Solution, level: float) -> tuple[Array, Array]:

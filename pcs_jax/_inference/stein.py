@@ -47,7 +47,7 @@ def _risk_estimate(task: Task) -> Array:
         size = total(jnp.sign(problem.variance))
         return solution.answer(problem.project.inner(change, change) + 2 * divergence - size)
 
-    return for_each_problem(estimate, task)
+    return for_each_problem(estimate, task, result="risk")
 
 
 def autodiff_divergence(task: Task, counted: Array) -> Array:

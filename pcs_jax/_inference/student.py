@@ -19,7 +19,7 @@ def t_critical_value(dof: Any, level: float) -> Any:
     """
     xp = dof.__array_namespace__()
     x = _position(xp.maximum(dof, _FEWEST_DOF))
-    first, *rest = _coefficients(level)
+    first, *rest = log_t_series(level)
     following = after = xp.zeros_like(x)
     for coefficient in reversed(rest):
         following, after = coefficient + 2 * x * following - after, following
@@ -32,7 +32,9 @@ def _position(dof: Any) -> Any:
 
 
 @functools.cache
-def _coefficients(level: float) -> list[float]:
+def log_t_series(level: float) -> list[float]:
+    """The Chebyshev coefficients of the log critical value."""
+
     def log_quantile(x: Any) -> Any:
         return np.log(_exact_critical_value(2 * (_FEWEST_DOF + 2) / (x + 1) - 2, level))
 

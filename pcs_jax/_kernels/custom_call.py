@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
@@ -28,7 +28,12 @@ def kernels_available() -> bool:
 
 
 def lower_kernel(
-    ctx: Any, operands: Sequence[Any], name: str, batch: tuple[int, ...], devices: int
+    ctx: Any,
+    operands: Sequence[Any],
+    name: str,
+    constants: tuple[float, ...],
+    batch: tuple[int, ...],
+    devices: int,
 ) -> Any:
     """Call the kernel ``name`` on operands whose leading axes broadcast to ``batch``."""
 
@@ -38,10 +43,14 @@ def lower_kernel(
         leading = tuple(min(length, devices) for length in batch) if shared else batch
         return jnp.broadcast_to(x, leading + x.shape[len(batch) :])
 
-    shapes = [jax.eval_shape(spread, aval) for aval in ctx.avals_in]
-    avals = [jax.core.ShapedArray(x.shape, x.dtype) for x in shapes]
-    spread_all = mlir.lower_fun(lambda *arrays: [spread(x) for x in arrays])
-    operands = spread_all(ctx.replace(avals_out=avals), *operands)
+    def prepare(*arrays: Array) -> list[Array]:
+        if constants:
+            table = jnp.asarray(constants, arrays[0].dtype)
+            arrays += (lax.expand_dims(table, range(len(batch))),)
+        return [spread(x) for x in arrays]
+
+    avals = [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(prepare, *ctx.avals_in)]
+    operands = mlir.lower_fun(prepare)(ctx.replace(avals_out=avals), *operands)
     attributes = _splitting(batch, avals, ctx.avals_out) if devices > 1 else {}
     call = jax.ffi.ffi_lowering(_TARGET, extra_attributes=attributes)
     return call(ctx.replace(avals_in=avals), *operands, kernel=name, batch_rank=len(batch))

@@ -17,13 +17,14 @@ class EmpiricalBayes(FayHerriot):
     The target is fitted under the weights 1/(v_j + τ²). ``shrink`` returns τ² as ``.tau2``.
 
     Args:
-        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
         max_steps: the optimizer's step limit.
     """
 
     name: ClassVar[str] = "eb"
     interval: ClassVar[str] = "robust"
-    _grid_points: ClassVar[int] = 10
+    _grid_points: ClassVar[int] = 16
+    _kernels: ClassVar[dict[str, str]] = {"estimates": "eb.estimates", "search": "eb.search"}
 
     @staticmethod
     def _criterion(marginal: Marginal) -> Array:

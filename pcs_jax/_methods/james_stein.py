@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import ratio, total
-from pcs_jax._protocol.method import Method, Smoother
+from pcs_jax._protocol.method import Method, Smoother, closed_form_kernels
 from pcs_jax._protocol.problem import Problem
 
 
@@ -21,6 +21,7 @@ class JamesStein(Method):
     name: ClassVar[str] = "james_stein"
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
+    _kernels: ClassVar[dict[str, str]] = closed_form_kernels("james_stein")
     default_variance: ClassVar[str] = "auto"
 
     def fit(self, problem: Problem) -> Smoother:

@@ -34,7 +34,7 @@ class Kernel(GivenOrSolved):
 
     Args:
         penalty: [..., J], the λ_j to use in place of the plug-in ones.
-        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
         max_steps: the optimizer's step limit.
     """
 

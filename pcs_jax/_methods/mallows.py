@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._arrays.mapping import Route, map_problems
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 
@@ -30,13 +31,10 @@ class Mallows(Method):
         dof = jnp.where(total(dof) > 0, dof, problem.observed)
         pooled = ratio(total(dof * within), total(dof))
 
-        members, blocks, block_of_cell = _partitions(len(count))
-        rows = jnp.where(members, count[:, None], 0)
-        deviation = problem.deviation[:, None]
-        centre = ratio(total(rows * deviation), total(rows))
-        cost = total(rows * (deviation - centre) ** 2) + 2 * pooled * (total(rows) > 0)
-        best = jnp.argmin(total(lax.stop_gradient(cost)[blocks]))
-        block = jnp.asarray(block_of_cell)[best]
+        size = len(count)
+        data = lax.stop_gradient([count, problem.deviation, pooled])
+        # A map of its own, so that its large scratch space is bounded however it is batched.
+        block = map_problems(_best_partition, data, [1, 1, 0], Route(_partitions(size)[1].size))
         shares = jnp.where(block[:, None] == block, count[:, None], 0)
 
         def apply(mean: Array) -> Array:
@@ -45,7 +43,16 @@ class Mallows(Method):
         return Smoother(apply)
 
     def _work(self, num_cells: int) -> int:
-        return _partitions(num_cells)[1].size
+        return num_cells**2
+
+
+def _best_partition(count: Array, deviation: Array, pooled: Array) -> Array:
+    """The block [J] of each cell."""
+    members, blocks, block_of_cell = _partitions(len(count))
+    rows = jnp.where(members, count[:, None], 0)
+    centre = ratio(total(rows * deviation[:, None]), total(rows))
+    cost = total(rows * (deviation[:, None] - centre) ** 2) + 2 * pooled * (total(rows) > 0)
+    return jnp.asarray(block_of_cell)[jnp.argmin(total(cost[blocks]))]
 
 
 @functools.cache

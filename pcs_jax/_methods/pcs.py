@@ -7,7 +7,7 @@ from jax import Array
 
 from pcs_jax._arrays.arithmetic import total
 from pcs_jax._arrays.status import Status, flag
-from pcs_jax._protocol.method import Method, Smoother, parameter
+from pcs_jax._protocol.method import Method, Smoother, closed_form_kernels, parameter
 from pcs_jax._protocol.problem import Problem
 
 
@@ -24,6 +24,7 @@ class PCS(Method):
     name: ClassVar[str] = "pcs"
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
+    _kernels: ClassVar[dict[str, str]] = closed_form_kernels("pcs")
     parameter_shapes: ClassVar[dict[str, str]] = {"strength": ""}
 
     strength: Array

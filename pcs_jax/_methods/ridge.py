@@ -32,7 +32,7 @@ class Ridge(GivenOrSolved):
 
     Args:
         penalty: a scalar or [...], the λ to use in place of the plug-in one.
-        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
         max_steps: the optimizer's step limit.
     """
 

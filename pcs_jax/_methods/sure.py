@@ -17,7 +17,7 @@ class SURE(FayHerriot):
     error, as in Xie, Kou and Brown (2012). It needs no model for the true means [..., J].
 
     Args:
-        optimizer: any ``optax.GradientTransformation``; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
         max_steps: the optimizer's step limit.
     """
 

@@ -128,9 +128,18 @@ class Method(eqx.Module):
         """Roughly how many elements one problem's intermediates have, for sizing blocks."""
         return num_cells
 
+    def _kernel(self, result: str) -> str | None:
+        """The CPU kernel that gives this result, if there is one. A subclass inherits none."""
+        return vars(type(self)).get("_kernels", {}).get(result)
+
     def _is_linear(self) -> bool:
         """Whether the estimate is a matrix of weights times the means."""
         return True
+
+
+def closed_form_kernels(rule: str) -> dict[str, str]:
+    """The kernels of a rule in _kernels/src/shrinkers.h, by the result that each gives."""
+    return {x: f"{rule}.{x}" for x in ("estimates", "gradient", "target", "weights", "risk")}
 
 
 def method_name(method: Method) -> str:

@@ -8,10 +8,14 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import total
 from pcs_jax._arrays.checks import whole_number
+from pcs_jax._arrays.platform import platform_constant
 from pcs_jax._solvers.lanes import per_lane, value_and_gradient
 
 # Maps parameters [P, *lanes] and data [..., *lanes] to values [*lanes] of order 1.
 Objective = Callable[[Array, Any], Array]
+
+# An accelerator must ask the host whether to go on, so it takes several steps each time.
+_STEPS_BETWEEN_TRIPS = 8
 
 
 class Solver(NamedTuple):
@@ -78,20 +82,29 @@ def descend(objective: Objective, solver: Solver, data: Any, starts: Array) -> B
         def value_fn(trial: Array) -> Array:
             return objective(jnp.where(blocked | (trial < 0), 0, trial), data)
 
-        step, state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=value_fn
-        )
+        try:
+            step, state = optimizer.update(
+                gradient, state, params, value=value, grad=gradient, value_fn=value_fn
+            )
+        except AttributeError as error:
+            raise TypeError(
+                "optimizer must take a plain array of parameters, and optax.lookahead is one "
+                f"that does not; use its inner optimizer ({error})"
+            ) from error
         return jnp.where(blocked, 0, jnp.maximum(params + step, 0)).astype(params.dtype), state
 
     def iterate(carry: Any) -> Any:
         params, state, best, _, count = carry
         value, gradient = value_and_gradient(lambda p: objective(p, data), params)
         gradient = jnp.where((params == 0) & (gradient > 0), 0, gradient)
+        value = jnp.where(count <= solver.max_steps, value, jnp.nan)
         best = best.consider(params, value, total(jnp.abs(gradient)), patience)
         done = best.finished(patience).all()
         advance = per_lane(update, lane_rank)
+        # A CPU skips the last step. On an accelerator, deciding to would be a trip to the host.
+        skip = done & platform_constant(cpu=True, accelerator=False)
         params, state = lax.cond(
-            done, lambda *kept: kept[:2], advance, params, state, value, gradient, data
+            skip, lambda *kept: kept[:2], advance, params, state, value, gradient, data
         )
         return params, state, best, done, count + 1
 
@@ -101,4 +114,9 @@ def descend(objective: Objective, solver: Solver, data: Any, starts: Array) -> B
     best = Best(starts, unknown, unknown, jnp.where(skipped, patience, 0).astype(jnp.int32))
     state = per_lane(optimizer.init, lane_rank)(starts)
     carry = (starts, state, best, skipped.all(), jnp.int32(0))
-    return lax.while_loop(lambda c: ~c[3] & (c[4] <= solver.max_steps), iterate, carry)[2]
+    steps = platform_constant(cpu=1, accelerator=_STEPS_BETWEEN_TRIPS)
+    return lax.while_loop(
+        lambda carry: ~carry[3] & (carry[4] <= solver.max_steps),
+        lambda carry: lax.fori_loop(0, steps, lambda _, carry: iterate(carry), carry),
+        carry,
+    )[2]

@@ -6,12 +6,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._solvers.descent import Objective, Solver
-from pcs_jax._solvers.lanes import add_lane, batch_as_lanes
-from pcs_jax._solvers.minimize import minimize
+from pcs_jax._solvers.minimize import best_descent, found_by
 
 
 def minimize_scalar(
-    objective: Objective, data: Any, upper: Array, solver: Solver, points: int
+    objective: Objective,
+    data: Any,
+    upper: Array,
+    solver: Solver,
+    points: int,
+    *,
+    kernel: str | None = None,
 ) -> tuple[Array, Array]:
     """The minimum [] and whether it converged, from the two lowest dips of a grid to ``upper``."""
 
@@ -38,6 +43,9 @@ def minimize_scalar(
         last, _ = lax.scan(step, start, jnp.arange(points, dtype=spacing.dtype))
         return visit(last, points, wall)[3]
 
-    starts = batch_as_lanes(find_starts)(*lax.stop_gradient(add_lane((data, upper / (points - 1)))))
-    params, converged = minimize(objective, data, starts, solver)
+    def search(data: Any, upper: Array) -> tuple[Array, Array]:
+        starts = find_starts(data, upper / (points - 1))
+        return best_descent(objective, solver, data, starts[:, None])
+
+    params, converged = found_by(search, objective, data, upper, points, kernel)
     return params[0], converged

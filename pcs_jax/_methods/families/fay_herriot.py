@@ -20,7 +20,7 @@ from pcs_jax._solvers.scalar import minimize_scalar
 
 
 class Marginal(NamedTuple):
-    """The means under one value of τ², in units of a typical standard error."""
+    """The means under one value of τ², in units of the least standard error."""
 
     variance: Array  # v_j
     observed: Array  # 1 or 0
@@ -59,9 +59,8 @@ class FayHerriot(Method):
         noisy = problem.variance > 0
         size = total(noisy.astype(problem.mean.dtype))
         spread = ratio(total(problem.deviation**2), problem.size)
-        unit = jnp.where(
-            size > 0, ratio(size, total(jnp.where(noisy, problem.precision, 0))), spread
-        )
+        # Below the least variance, τ² hardly matters. That makes it the natural unit of the search.
+        unit = jnp.where(size > 0, jnp.where(noisy, problem.variance, jnp.inf).min(), spread)
         unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
         # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
         floor = float(jnp.finfo(unit.dtype).eps) ** 0.7
@@ -77,6 +76,7 @@ class FayHerriot(Method):
                 upper,
                 make_solver(self.optimizer, self.max_steps),
                 self._grid_points,
+                kernel=self._kernel("search") if basis is None else None,
             )
             # A target that fits every cell leaves τ² unidentified.
             rank = 1 if basis is None else total(1 - basis.unused)
@@ -117,6 +117,10 @@ class FayHerriot(Method):
         # The library's factorisation cannot run across lanes.
         in_lanes = data.basis is None or data.basis.is_narrow
         return per_lane(value, 0 if in_lanes else u.ndim - 1)(u, data)
+
+    def _kernel(self, result: str) -> str | None:
+        default_solver = self.optimizer is None and self.max_steps is None
+        return super()._kernel(result) if default_solver else None
 
     def _work(self, num_cells: int) -> int:
         return self._grid_points * num_cells

@@ -1,0 +1,201 @@
+// τ² by restricted maximum likelihood, about a common mean: _methods/empirical_bayes.py.
+#pragma once
+
+#include "problem.h"
+
+namespace pcs {
+
+// The search, in units of the least standard error. The sign of the score on a grid brackets the
+// minima, and each is then polished. Only a choice between two needs a logarithm.
+template <class Tile>
+class Reml {
+  using T = typename Tile::T;
+  using V = typename Tile::V;
+
+ public:
+  struct Cell {
+    V deviation, variance;
+    V observed;  // 1 or 0
+  };
+  std::vector<Cell> cells;
+
+  explicit Reml(Index vectors) : cells(vectors) {}
+
+  // The best τ² from 0 to `top`.
+  V search(const Tile& tile, V top) const {
+    V least = splat<V>(kInfinity<T>);
+    for (const Cell& cell : cells) {
+      least = ((cell.observed > 0) & (cell.variance < least)) ? cell.variance : least;
+    }
+    least = -tile.max(-least);
+
+    Mask<V> rising;
+    Point last = score(tile, V{}, least, rising), low{}, high{};
+    V best{};
+    Mask<V> found = last.score >= 0, bracketed{}, scanning = ~rising & (top > 0) & is_finite(top);
+    auto settle = [&] {
+      V candidate = polish(tile, low, high, bracketed);
+      Mask<V> better = bracketed;
+      if (any(bracketed & found)) better &= ~found | (deviance(tile, candidate) < deviance(tile, best));
+      best = better ? candidate : best;
+      found |= bracketed;
+      bracketed = Mask<V>{};
+    };
+    while (any(scanning)) {
+      Point next = score(tile, (last.tau2 + least) * kGrowth - least, least, rising);
+      Mask<V> rises = scanning & (last.score < 0) & (next.score >= 0);
+      if (any(rises & bracketed)) settle();
+      low.take(rises, last);
+      high.take(rises, next);
+      bracketed |= rises;
+      scanning &= ~rising & (next.tau2 < top) & (next.tau2 > last.tau2);
+      last = next;
+    }
+    if (any(bracketed)) settle();
+    return best;
+  }
+
+ private:
+  // From one grid point to the next, in the least variance plus τ².
+  static constexpr T kGrowth = 1.5;
+  static constexpr int kSecantSteps = 12, kMostSteps = 100;
+
+  struct Point {
+    V tau2, score;
+
+    void take(Mask<V> mask, const Point& other) {
+      tau2 = mask ? other.tau2 : tau2;
+      score = mask ? other.score : score;
+    }
+  };
+
+  // The deviance's slope over Σw², which is linear in τ² if the variances are equal.
+  //
+  // The slope is tr P − Σw²r², and Σw²r² ≤ Σwr²/(least + τ²). As τ² grows, Σwr² falls and
+  // (least + τ²)·tr P rises, so once the second is the greater the deviance is `rising` for good.
+  Point score(const Tile& tile, V tau2, V least, Mask<V>& rising) const {
+    // Weights of order 1 neither overflow nor underflow when squared.
+    V unit = 1 + tau2;
+    auto [mass, first, second, square_mass, square_first, square_second] =
+        totals(tile, [&](Index i) {
+          const Cell& cell = cells[i];
+          V weight = cell.observed * unit / (cell.variance + tau2), weighed = weight * cell.deviation;
+          return several(weight, weighed, weighed * cell.deviation, weight * weight,
+                         weight * weighed, weighed * weighed);
+        });
+    V inverse = 1 / mass, centre = first * inverse, trace = mass - square_mass * inverse;
+    V residual = square_second - centre * (2 * square_first - centre * square_mass);
+    V slope = (unit * trace - residual) / square_mass;
+    rising = (second - centre * first < (least + tau2) * trace) & (slope >= 0);
+    return {tau2, slope};
+  }
+
+  // Σ log(v + τ²) + log Σw + Σ w r².
+  __attribute__((noinline)) V deviance(const Tile& tile, V tau2) const {
+    auto log = [](V x) { return from_lanes<V>([&](int lane) { return std::log(x[lane]); }); };
+    auto [logs, mass, first, second] = totals(tile, [&](Index i) {
+      const Cell& cell = cells[i];
+      V weight = cell.observed / (cell.variance + tau2), weighed = weight * cell.deviation;
+      return several(cell.observed * log(cell.variance + tau2), weight, weighed,
+                        weighed * cell.deviation);
+    });
+    return logs + log(mass) + second - first * first / mass;
+  }
+
+  // The score's root between `low` and `high`: by secants, and by halving where those stray.
+  V polish(const Tile& tile, Point low, Point high, Mask<V> active) const {
+    const T tolerance = std::pow(kEpsilon<T>, 0.8);
+    Point before = low, last = high;
+    for (int step = 0; step < kMostSteps; ++step) {
+      V secant = last.tau2 - last.score * (last.tau2 - before.tau2) / (last.score - before.score);
+      Mask<V> inside = (secant >= low.tau2) & (secant <= high.tau2);
+      V next = (low.tau2 + high.tau2) / 2;
+      if (step < kSecantSteps) next = inside ? secant : next;
+      Mask<V> settled = magnitude(next - last.tau2) <= tolerance * next;
+      before = last;
+      last.tau2 = active ? next : last.tau2;
+      active &= ~settled;
+      if (!any(active)) break;
+      Mask<V> unused;
+      last = score(tile, last.tau2, V{}, unused);
+      low.take(last.score < 0, last);
+      high.take(last.score >= 0, last);
+    }
+    return last.tau2;
+  }
+};
+
+// From (deviation, variance, observed, upper) to log(1 + τ²) and whether it converged.
+template <class Tile>
+struct RemlSearch {
+  using T = typename Tile::T;
+  using V = typename Tile::V;
+  static constexpr Index kCost = 16;
+  const Call& call;
+  Reml<Tile> reml;
+
+  RemlSearch(const Call& call, Index vectors) : call(call), reml(vectors) {}
+
+  void operator()(const Tile& tile) {
+    for (Index i = 0; i < tile.vectors(); ++i) {
+      reml.cells[i] = {tile.load(call.inputs[0], i), tile.load(call.inputs[1], i),
+                       only(tile.holds_cells(i), tile.load(call.inputs[2], i))};
+    }
+    V upper = tile.template load_scalar<T>(call.inputs[3]);
+    V tau2 = reml.search(tile, from_lanes<V>([&](int lane) { return std::expm1(upper[lane]); }));
+    V found = from_lanes<V>([&](int lane) { return std::log1p(tau2[lane]); });
+    tile.template store_scalar<T>(call.outputs[0], found);
+    tile.template store_scalar<T>(call.outputs[1], one_where<V>(is_finite(found + upper)));
+  }
+};
+
+// From cells to (estimate, status, τ²), as by _methods/families/fay_herriot.py.
+template <class Tile>
+struct EmpiricalBayes {
+  using T = typename Tile::T;
+  using V = typename Tile::V;
+  static constexpr Index kCost = 16;
+  const Call& call;
+  Problem<Tile> problem;
+  Reml<Tile> reml;
+
+  EmpiricalBayes(const Call& call, Index vectors) : call(call), problem(vectors), reml(vectors) {}
+
+  void operator()(const Tile& tile) {
+    problem.pose(tile, call);
+    V most_precise{};
+    auto [size, spread] = totals(tile, [&](Index i) {
+      const auto& cell = problem.cells[i];
+      most_precise = larger(most_precise, only(cell.noisy > 0, cell.precision));
+      V deviation = problem.deviation(cell);
+      return several(one_where<V>(problem.observed(cell)), deviation * deviation);
+    });
+    V unit = problem.noisy > 0 ? 1 / tile.max(most_precise) : ratio(spread, size);
+    unit = unit > 0 ? unit : splat<V>(1);
+    V error = root(unit), per_error = 1 / error, top{};
+    const V floor = splat<V>(std::pow(kEpsilon<T>, 0.7));
+    for (Index i = 0; i < tile.vectors(); ++i) {
+      const auto& cell = problem.cells[i];
+      V deviation = problem.deviation(cell) * per_error;
+      V variance = only(cell.noisy > 0, 1 / (cell.precision * unit));
+      reml.cells[i] = {deviation, cell.noisy > 0 ? variance : floor,
+                       one_where<V>(problem.observed(cell))};
+      top = larger(top, deviation * deviation + variance);
+    }
+    top = 2 * tile.max(top);
+    V tau2 = only(size > 1, reml.search(tile, top));
+    problem.status = with_failure(problem.status, (size > 1) & ~is_finite(top), kNotConverged);
+
+    auto [mass, first] = totals(tile, [&](Index i) {
+      V weight = reml.cells[i].observed / (reml.cells[i].variance + tau2);
+      return several(weight, weight * reml.cells[i].deviation);
+    });
+    V fit = problem.centre + error * ratio(first, mass);
+    problem.store_estimates(
+        tile, call, [&](Index) { return fit; },
+        [&](Index i) { return reml.cells[i].variance / (reml.cells[i].variance + tau2); });
+    tile.template store_scalar<T>(call.outputs[2], answer(problem.status, unit * tau2));
+  }
+};
+
+}  // namespace pcs
