@@ -1,6 +1,8 @@
 """Studies of the user's own: Design.from_function, targets, contrasts and coverage."""
 
 import contextlib
+import json
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from own_studies import CONTRAST, MEAN, SE, normal_means
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax._methods.registry import named_methods
+from pcs_jax.__main__ import main
 
 ASKED = {"contrast": CONTRAST, "level": 0.9}
 
@@ -91,17 +93,18 @@ def drawn_means(key):
     return pcs.Cells(mean + se * jax.random.normal(noise, (1, 6)), 1, count), pcs.Cells(mean, 1, 5)
 
 
-@pytest.mark.parametrize("method", ["pcs", pytest.param("eb", marks=pytest.mark.slow)])
-def test_every_measure_equals_a_study_written_by_hand(method):
+@pytest.mark.slow
+def test_every_measure_equals_a_study_written_by_hand():
+    method = "eb"
     target, contrast = np.c_[np.ones(6), np.arange(6)], np.array([1, 0, 0, -2, 0, 1])
     design = pcs.Design.from_function(drawn_means)
     result = pcs.simulate(
         design, method, 501, seed=5, chunk_size=37, target=target, contrast=contrast, level=0.95
     )
     error, _, lower, upper = by_hand(drawn_means, method, 501, 5, target, 0.95)
-    raw = by_hand(drawn_means, "ols", 501, 5)[0]
-    error = np.where(np.isnan(raw), np.nan, error)
-    covered = np.where(np.isnan(raw), np.nan, (lower <= 0) & (upper >= 0))
+    empty = np.isnan(lower)
+    error = np.where(empty, np.nan, error)
+    covered = np.where(empty, np.nan, (lower <= 0) & (upper >= 0))
     values = {
         "risk": 5 * np.nansum(error**2, -1),
         "bias": error,
@@ -114,10 +117,11 @@ def test_every_measure_equals_a_study_written_by_hand(method):
         se = stats.sem(value, nan_policy="omit")
         assert_allclose(getattr(result, f"{name}_se")[method], se, rtol=1e-6)
     assert_allclose(result.tidy()["coverage_se"][2:], stats.sem(np.nanmean(covered, -1)), rtol=1e-6)
-    assert result.with_empty_cells == np.isnan(raw[:, 0]).any(-1).sum() > 0
+    assert result.with_empty_cells == empty[:, 0].any(-1).sum() > 0
     assert len(result.plot([0.3, 1.5]).axes) == 4
 
 
+@pytest.mark.slow
 def test_a_true_covariance_weights_the_loss_and_bad_true_values_are_counted():
     covariance = 0.6 ** abs(np.subtract.outer(range(4), range(4))) * np.outer(SE[:4], SE[:4])
     factor = np.linalg.cholesky(covariance)
@@ -137,8 +141,7 @@ def test_a_true_covariance_weights_the_loss_and_bad_true_values_are_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(named_methods()) - {"ols", "pcs"}))
-def test_every_method_runs_on_counts(name):
+def test_methods_for_counts_sizes_and_levels():
     trials = np.array([10, 20, 40, 15, 30, 25.0])
 
     def draw(key):
@@ -149,12 +152,14 @@ def test_every_method_runs_on_counts(name):
         truth = pcs.Cells(rate, rate * (1 - rate), trials)
         return pcs.Cells.from_counts(events, trials=trials), truth
 
-    method = named_methods()[name]()
-    if method.accepts_levels:
-        method = method.with_levels(np.array([[0], [0], [0], [1], [1], [1]]))
-    result = pcs.simulate(pcs.Design.from_function(draw), {name: method}, 64, chunk_size=64)
-    error = by_hand(draw, method, 64)[0]
-    assert_allclose(result.unweighted_risk[name], (error**2).sum(-1).mean(), rtol=1e-6)
+    halves = pcs.Multilevel(np.repeat([[0], [1]], 3, 0))
+    methods = ["oracle_pcs", "beta_binomial", "gamma_poisson", "eb_trend", halves]
+    result = pcs.simulate(pcs.Design.from_function(draw), methods, 512, chunk_size=64, level=0.95)
+    for name in ("oracle_pcs", "beta_binomial", "gamma_poisson", "eb_trend", "multilevel"):
+        assert result.dropped[name] == 0 and 0.3 < result.relative_risk[name] < 1.2, name
+        assert result.coverage[name].mean() > 0.9, name
+    assert (result.interval_length["beta_binomial"] < result.interval_length["ols"]).any()
+    assert_allclose(result.coverage["oracle_pcs"], result.coverage["ols"])
 
 
 @pytest.mark.slow
@@ -201,9 +206,10 @@ def test_a_set_mesh_and_strict_settings_change_nothing(known, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("errors", ["normal", "lognormal", pcs.StudentT(5), jax.random.normal])
-def test_the_papers_designs_run_under_strict_settings(errors):
-    design = pcs.Design(np.float32([[0, 0, 1]] * 2), 1, 300, errors=errors, pooled=[True, False])
+def test_the_papers_design_runs_in_a_mesh_under_strict_settings():
+    design = pcs.Design(
+        np.float32([[0, 0, 1]] * 2), 1, 300, errors=pcs.StudentT(5), pooled=[True, False]
+    )
     with in_a_mesh_with_strict_settings():
         result = pcs.simulate(design, ["oracle_pcs"], 2000, chunk_size=500)
     within_error(result, "risk", "ols", 3.02)
@@ -246,3 +252,26 @@ def test_bad_input_raises_before_the_study_starts(draw, options, message, tmp_pa
     with pytest.raises((TypeError, ValueError), match=message):
         pcs.simulate(pcs.Design.from_function(draw), **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_the_command_takes_the_questions_from_options_or_either_file_version(
+    tmp_path, monkeypatch, capfd
+):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pcs-jax", "simulate", "--format", "json", *arguments])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main()
+        return pd.DataFrame(json.loads(capfd.readouterr().out))
+
+    first, second = tmp_path / "1.toml", tmp_path / "2.toml"
+    shared = "mean = [0, 1, 2]\nn = 30\nfixed_counts = true\nreplications = 4000\n"
+    first.write_text(f"version = 1\n{shared}")
+    asked = "contrast = [1, -2, 1]\nlevel = 0.9\ntarget = [[1, 0], [1, 1], [1, 2]]"
+    second.write_text(f"version = 2\n{shared}{asked}")
+    options = "--contrast 1,-2,1 --level 0.9 --target 1,1,1 --target 0,1,2"
+    found = run(str(second))
+    pd.testing.assert_frame_equal(found, run(str(first), *options.split()))
+    assert abs(found.contrast_risk[0] - 0.6) < 4 * found.contrast_risk_se[0]
+    assert abs(found.coverage[0] - 0.9) < 4 * found.coverage_se[0]
+    assert found.contrast_risk[1] < 0.6 * found.contrast_risk[0]

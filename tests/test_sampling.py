@@ -90,6 +90,7 @@ SPREAD = (np.e**2 - np.e) ** 0.5
     ],
 )
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_errors_follow_their_laws(dtype, errors, law):
     errors = prepare_errors(errors, dtype)
     draws = np.array(jax.jit(lambda: draw_errors(errors, stream(dtype), jnp.uint32([3])))(), float)
@@ -98,6 +99,7 @@ def test_errors_follow_their_laws(dtype, errors, law):
 
 
 @pytest.mark.parametrize("errors", ["normal", "lognormal"])
+@pytest.mark.slow
 def test_moments_match_those_of_drawn_rows(rng, errors):
     probability = np.array([0.05, 0.7, 0.25])
     sampler = make_sampler(

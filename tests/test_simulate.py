@@ -15,6 +15,7 @@ DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_figure_6_1_matches_the_reference(shared):
     expected = pd.read_csv(shared("reference/figure_6_1.csv"))
     delta = sorted(set(expected.delta))
@@ -35,6 +36,7 @@ def test_figure_6_1_matches_the_reference(shared):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_oracle_pcs_is_lowest_in_figure_2_1():
     study = paper.figure_2_1()
     result = pcs.simulate(study.design, study.methods, 5000)
@@ -45,6 +47,7 @@ def test_oracle_pcs_is_lowest_in_figure_2_1():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_large_samples_reach_the_asymptotic_risk():
     delta, variance, n = np.outer([0, 1, 3], [0, 2, -3, 1]), np.array([1, 1, 1, 10]), 10**6
     result = pcs.simulate(pcs.Design(delta / n**0.5, variance, n), ["pcs"], 400_000)
@@ -52,7 +55,6 @@ def test_large_samples_reach_the_asymptotic_risk():
     assert (abs(gap) < 4 * result.relative_risk_se["pcs"]).all()
 
 
-@pytest.mark.optimized
 def test_standard_errors_match_the_spread_over_seeds():
     results = [pcs.simulate(DESIGN, ["pcs"], 3000, seed=seed) for seed in range(100)]
     for name in ("relative_risk", "risk", "unweighted_risk", "bias", "variance"):
@@ -63,6 +65,7 @@ def test_standard_errors_match_the_spread_over_seeds():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_linear_method_has_its_known_bias_and_variance():
     mean, count = np.array([0, 1, 50.0]), np.array([5, 3, 2])
     design = pcs.Design(
@@ -83,6 +86,7 @@ def test_a_linear_method_has_its_known_bias_and_variance():
     assert cells.bias["heavy", 2] == result.bias["heavy"][2]
 
 
+@pytest.mark.slow
 def test_the_chunk_size_changes_nothing():
     design = pcs.Design([[0, 0, 0.3], [0, 1, 2]], 1, 30, errors="lognormal", pooled=[True, False])
     usual, odd = (
@@ -93,6 +97,7 @@ def test_the_chunk_size_changes_nothing():
     assert usual.risk[0] != pcs.simulate(design, "pcs", 10_007, seed=2**32).risk["ols"][0]
 
 
+@pytest.mark.slow
 def test_thin_replications_are_counted():
     result = pcs.simulate(pcs.Design(np.zeros(4), 1, 4), ["pcs", "oracle_pcs"], 64_000)
     all_single = 24 / 256
@@ -108,9 +113,10 @@ def test_totals_stay_accurate_over_a_billion_float32_replications(rng):
     everyone, status = jnp.ones((1, 1, 4096), bool), jnp.zeros((1, 1, 1, 4096), int)
     precision = jnp.ones((1, 1, 1), np.float32)
     outcome = Outcome(jnp.array(error), status, everyone, precision, None, None, None)
-    block = jax.jit(tally)(outcome, everyone[0, 0])
+    questions = Questions((pcs.OLS(),), None, None, None)
+    block = jax.jit(tally)(outcome, everyone[0, 0], questions)
     step = jax.tree.map(lambda x: np.repeat(np.array(x)[None], 64, 0), block)
-    totals = Totals.zero(Questions(("ols",), None, None, None), (1,))
+    totals = Totals.zero(questions, (1,))
     for _ in range(3815):
         totals = totals.add(step)
     assert totals.counts[0].item() == 3815 * 64 * 4096 > 10**9

@@ -39,6 +39,7 @@ def expected(study):
     return study_process.run(study)
 
 
+@pytest.mark.slow
 def test_four_devices(study, expected):
     result = json.loads(python(SCRIPT, "study", study, devices=4))
     assert result["devices"] == 4

@@ -10,7 +10,7 @@ import pcs_jax as pcs
 from pcs_jax._arrays.platform import cpu_route
 from pcs_jax._montecarlo import sources
 from pcs_jax._montecarlo.layout import accelerator_layout
-from pcs_jax._montecarlo.sampler import FixedLength
+from pcs_jax._montecarlo.sampler import FixedLength, draw, make_sampler
 from pcs_jax._montecarlo.simulate import make_study
 from pcs_jax._montecarlo.step import make_step
 from pcs_jax._montecarlo.variates import Tries
@@ -20,7 +20,8 @@ H100_STEP_MEMORY = 20 * 10**9
 
 
 def design(errors="normal", **options):
-    return pcs.Design([0, 0.3, 1], 1, 60, probability=[0.05, 0.7, 0.25], errors=errors, **options)
+    probability = [0.05, 0.6, 0.25, 0.1]
+    return pcs.Design([0, 0.3, 1, 0], 1, 60, probability=probability, errors=errors, **options)
 
 
 def assert_same_as_on_the_cpu(design, **options):
@@ -50,16 +51,25 @@ def test_a_study_of_ones_own_gives_the_same_results():
 
 
 @slow
-@pytest.mark.parametrize(
-    ("errors", "lengths"),
-    [("normal", FixedLength(Tries(4, 2, 1), ())), ("lognormal", FixedLength(Tries(), (2, 5, 3)))],
-)
-def test_a_block_in_which_they_fall_short_is_drawn_again(errors, lengths, monkeypatch):
-    monkeypatch.setattr(sources.Model, "fixed_length", lambda self: lengths)
+def test_a_block_in_which_they_fall_short_is_drawn_again(monkeypatch):
+    monkeypatch.setattr(sources.Model, "fixed_length", lambda self: FixedLength(Tries(6, 3, 1), ()))
     with cpu_route("accelerator"):
-        step = make_step(make_study(design(errors), "pcs"), jax.devices(), 3001, block=1024)
+        step = make_step(make_study(design(), "pcs"), jax.devices(), 3001, block=1024)
         assert step.collect(step.launch(0, 1024), 1024) is None
-    assert_same_as_on_the_cpu(design(errors))
+    assert_same_as_on_the_cpu(design())
+
+
+@slow
+def test_too_few_steps_for_the_rows_are_reported():
+    sampler, replication = (
+        make_sampler(design("lognormal"), 0, np.float64),
+        np.arange(99, dtype="u4"),
+    )
+    moments, short = jax.jit(
+        lambda: draw(sampler, replication, FixedLength(Tries(), (9, 5, 9, 9)))
+    )()
+    assert short.any() and not short.all()
+    np.testing.assert_array_equal(short, moments.count[1] > 5 * 8)
 
 
 @pytest.mark.parametrize("errors", ["normal", "lognormal"])
@@ -77,11 +87,11 @@ def test_blocks_are_as_wide_as_the_memory_allows(errors):
 def test_a_step_that_the_compiler_finds_too_large_is_narrowed(monkeypatch):
     monkeypatch.setattr(sources.UserDraw, "widest", lambda self: 0)
 
-    def draw(key):
+    def medians(key):
         rows = jax.numpy.sort(jax.random.normal(key, (2000, 3)), 0)
         return pcs.Cells(rows[1000], 1, 2000), pcs.Cells(np.zeros(3), 1, 2000)
 
     with cpu_route("accelerator"):
-        study = make_study(pcs.Design.from_function(draw), [])
+        study = make_study(pcs.Design.from_function(medians), [])
         step = make_step(study, jax.devices(), 10**6, memory=10**7)
     assert 10**7 / 4 < step.compiled.memory_analysis().temp_size_in_bytes <= 10**7

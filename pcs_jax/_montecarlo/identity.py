@@ -93,7 +93,7 @@ def identify(study: Study, names: list[str], seed: int) -> Identity:
         labels["methods"].append([name, kind, isinstance(contender, Oracle), plain])
         traits |= {f"{name}.{field}": trait for field, trait in _parameters(method, eps)}
     if own := tuple(filter(is_users, questions.contenders)):
-        asked = Study(source, questions._replace(contenders=own))
+        asked = Study(source, questions._replace(contenders=(questions.contenders[0], *own)))
         traits["estimates"] = _behaviour("methods", _probe_methods(asked), eps)
 
     programs = any(trait.kind == "program" for trait in traits.values())

@@ -27,17 +27,25 @@ class Questions(NamedTuple):
     contrast: Any  # [J]
     level: float | None
 
+    @property
+    def interval_makers(self) -> list[int]:
+        """For each method, the one whose intervals it has: itself, or OLS."""
+        return [
+            0 if isinstance(contender, Oracle) or contender.interval == "raw" else index
+            for index, contender in enumerate(self.contenders)
+        ]
+
 
 class Outcome(NamedTuple):
     """What M methods made of some samples. Each array ends in [G, J, R], or broadcasts to that."""
 
-    error: Array  # [M, ...], the estimate less the true mean
-    status: Array  # [M, ...], with one entry for all the cells
+    error: Any  # [M, ...], the estimate less the true mean
+    status: Any  # [M, ...], with one entry for all the cells
     observed: Array
     precision: Array  # of the raw means, in truth
-    loss: Array | None  # [M, ...], with one entry for all the cells, if they are correlated
-    covered: Array | None  # [M, ...]
-    length: Array | None  # [M, ...]
+    loss: Any  # [M, ...], with one entry for all the cells, if they are correlated
+    covered: Any  # [K, ...], for the methods that have intervals of their own
+    length: Any  # [K, ...]
 
 
 def make_questions(
@@ -95,32 +103,23 @@ def _contrast(value: Any, size: int) -> np.ndarray:
 
 
 def answer(questions: Questions, cells: Cells, truth: Cells) -> Outcome:
-    """Run every method on ``cells`` [..., J]. The outcome's arrays end in [..., J] too."""
+    """Run every method on ``cells`` [..., J]. The arrays end in [..., J], and M and K are lists."""
     errors, statuses, bounds = [], [], []
-    for contender in questions.contenders:
+    for index, contender in enumerate(questions.contenders):
         method = method_of(contender)
         target = None if type(method) is OLS else questions.target
         oracle = truth if isinstance(contender, Oracle) else None
         result = shrink(cells, method, target=target, oracle=oracle)
         errors.append(result.estimate - truth.mean)
-        statuses.append(result.status)
-        if questions.level is None:
-            continue
-        if oracle is None:
+        statuses.append(result.status[..., None])
+        if questions.level is not None and index in questions.interval_makers:
             bounds.append(intervals(cells, method, target=target, level=questions.level))
-        else:
-            bounds.append(intervals(cells, OLS(), level=questions.level))
-
-    covered = length = None
-    if bounds:
-        covered = jnp.stack([(x.lower <= truth.mean) & (truth.mean <= x.upper) for x in bounds])
-        length = jnp.stack([x.upper - x.lower for x in bounds])
     return Outcome(
-        error=jnp.stack(errors),
-        status=jnp.stack(statuses)[..., None],
+        error=errors,
+        status=statuses,
         observed=(cells.count != 0) & (cells.variance != jnp.inf),
         precision=ratio(truth.count, truth.variance),
         loss=None,
-        covered=covered,
-        length=length,
+        covered=[(x.lower <= truth.mean) & (truth.mean <= x.upper) for x in bounds] or None,
+        length=[x.upper - x.lower for x in bounds] or None,
     )

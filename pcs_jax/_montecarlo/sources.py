@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from pcs_jax._arrays.arithmetic import any_of
+from pcs_jax._arrays.platform import by_platform
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
@@ -89,10 +91,11 @@ class Model(Source):
         target = questions.target
         if target is not None and target.ndim > 2:
             questions = questions._replace(target=target.reshape(-1, 1, *target.shape[-2:]))
-        outcome = answer(questions, self._cells(errors, truth), truth)
+        outcome = answer(questions, _stored(self._cells(errors, truth), replication), truth)
         # Every design has the same counts.
         outcome = outcome._replace(observed=errors.count.T[None] > 0)
-        return jax.tree.map(lambda x: x.swapaxes(-1, -2), outcome), unfinished
+        outcome = jax.tree.map(lambda x: x.swapaxes(1, 2), outcome)
+        return _stacked(outcome, replication), unfinished
 
     def _cells(self, errors: Moments, truth: Cells) -> Cells:
         """Every design's samples [G, R, J], from one set of standardised errors [J, R]."""
@@ -135,17 +138,16 @@ class UserDraw(Source):
         # Under vmap, what is the same in every replication, such as the factor of a known
         # covariance, is computed once.
         def one(words: Array) -> Outcome:
-            cells, truth = self.draw(make_key(words))
+            cells, truth = _stored(self.draw(make_key(words)), replication)
             return _against_any_truth(answer(questions, cells, truth), truth)
 
         def flatten_grid(x: Array) -> Array:
-            methods = x.shape[: x.ndim - 1 - len(self.shape)]
-            return x.reshape(*methods, math.prod(self.shape[:-1]), *x.shape[-2:])
+            return x.reshape(-1, *x.shape[-2:])
 
         # This is jax.random.fold_in.
         words = jnp.stack(threefry((self.keys[0], self.keys[1]), 0, replication), -1)
         outcome = jax.tree.map(flatten_grid, jax.vmap(one, out_axes=-1)(words))
-        return outcome, jnp.zeros(replication.shape, bool)
+        return _stacked(outcome, replication), jnp.zeros(replication.shape, bool)
 
     def widest(self) -> int:
         return self.draw.widest()
@@ -155,6 +157,23 @@ class UserDraw(Source):
 
     def fixed_length(self) -> None:
         return None
+
+
+def _stored(tree: Any, replication: Array) -> Any:
+    """``tree`` written to memory once, where XLA would compute it again for each of its readers."""
+
+    def through_a_branch(tree: Any) -> Any:
+        # A CPU's compiler drops barriers before it fuses. It cannot tell that this is always true.
+        always = replication[0] != np.uint32(2**32 - 1)
+        return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    return by_platform(tree, cpu=through_a_branch, accelerator=lax.optimization_barrier)
+
+
+def _stacked(outcome: Outcome, replication: Array) -> Outcome:
+    """``outcome`` with its lists as first axes. Fused with other work, stacking is slow."""
+    fields = (jnp.stack(x) if isinstance(x, list) else x for x in _stored(outcome, replication))
+    return _stored(Outcome(*fields), replication)
 
 
 def _checked(drawn: Any) -> tuple[Cells, Cells]:
@@ -187,22 +206,21 @@ def _checked(drawn: Any) -> tuple[Cells, Cells]:
 def _against_any_truth(outcome: Outcome, truth: Cells) -> Outcome:
     """``outcome`` under true values that, unlike a model's, may be invalid or correlated."""
 
-    def one_design(truth: Cells, observed: Array, error: Array) -> tuple[Array, Array | None]:
+    def one_design(truth: Cells, observed: Array, errors: list[Array]) -> tuple[Array, Any]:
         known, status = screen(truth)
-        status = first_failure(status, flag((observed & ~known).any(), Status.INVALID_CELL))
+        status = first_failure(status, flag(any_of(observed & ~known), Status.INVALID_CELL))
         if truth.covariance is None:
             return status, None
         problem, singular = pose(truth, observed & known, None)
-        error = jnp.where((problem.variance > 0)[None] & jnp.isfinite(error), error, 0)
-        loss = jax.vmap(problem.project.inner)(error, error)
-        return first_failure(status, singular), loss[:, None]
+        errors = [jnp.where((problem.variance > 0) & jnp.isfinite(x), x, 0) for x in errors]
+        return first_failure(status, singular), [problem.project.inner(x, x)[None] for x in errors]
 
     judge: Any = one_design
     for _ in truth.mean.shape[:-1]:
-        judge = jax.vmap(judge, in_axes=(0, 0, 1), out_axes=(0, 1))
+        judge = jax.vmap(judge)
     status, loss = judge(truth, outcome.observed, outcome.error)
     return outcome._replace(
-        status=first_failure(status[None, ..., None], outcome.status),
+        status=[first_failure(status[..., None], own) for own in outcome.status],
         precision=jnp.where(jnp.isfinite(outcome.precision), outcome.precision, 0),
         loss=loss,
     )

@@ -126,10 +126,8 @@ def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> t
             start = (turn.astype(jnp.uint32) * mesh.size + device) * layout.block
             offset = start + jnp.arange(layout.block, dtype=jnp.uint32)
             outcome, short = source.outcome(questions, first + offset, layout.fixed)
-            # Stored once, or XLA would solve again inside each of the tally's sums.
-            outcome = lax.optimization_barrier(outcome)
             active = offset < count
-            return tally(outcome, active, questions.contrast), (short & active).any()
+            return tally(outcome, active, questions), (short & active).any()
 
         turn = layout.block * mesh.size
         stack = _stack(run_block, ((count + (turn - 1)) // turn).astype(jnp.int32), layout.blocks)

@@ -1,7 +1,7 @@
 """From errors to sums: centred within a block on the device, and added in float64 on the host."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ class Tally(NamedTuple):
     measures: dict[str, Array]  # [3, M, G] or [3, M, G, J]: count, mean, centred sum of squares
 
 
-def tally(outcome: Outcome, active: Array, contrast: Any = None) -> Tally:
+def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
     """Sum over the replications [R] that are ``active``.
 
     An empty cell is not scored, since OLS has no estimate there to be compared with.
@@ -59,15 +59,18 @@ def tally(outcome: Outcome, active: Array, contrast: Any = None) -> Tally:
     powers = [x.sum(-1) for x in (square, square * spread, square * square)]
 
     measures = {}
-    if contrast is not None:
-        weight = contrast[None, None, :, None]
+    if questions.contrast is not None:
+        weight = questions.contrast[None, None, :, None]
         estimable = scored & (observed | (weight == 0)).all(2)
         measures["contrast_risk"] = _moments(_over_cells(weight * error) ** 2, estimable)
-    if outcome.covered is not None and outcome.length is not None:
+    if questions.level is not None:
+        makers, shared = np.unique(questions.interval_makers, return_inverse=True)
+        asked = jnp.stack([seen[maker] for maker in makers])
         # An interval that is missing does not cover, and has no length.
-        measures |= _by_cell_and_average("coverage", outcome.covered.astype(dtype), seen)
-        present = seen & ~jnp.isnan(outcome.length)
-        measures |= _by_cell_and_average("interval_length", outcome.length, present)
+        found = _by_cell_and_average("coverage", outcome.covered.astype(dtype), asked)
+        present = asked & ~jnp.isnan(outcome.length)
+        found |= _by_cell_and_average("interval_length", outcome.length, present)
+        measures |= {name: moments[:, shared] for name, moments in found.items()}
     return Tally(counts, loss_mean, products, jnp.stack([seen_count, bias, *powers]), measures)
 
 
