@@ -1,21 +1,30 @@
 """Target encoding for scikit-learn."""
 
+import dataclasses
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._cells.moments import Moments, row_moments
-from pcs_jax._cells.variance_rules import VARIANCE_RULES
 from pcs_jax._methods.registry import resolve
 from pcs_jax._system.extras import require
-from pcs_jax._tables.batches import solve_ragged
+from pcs_jax._tables.estimation import estimate
 from pcs_jax._tables.frames import as_frame
-from pcs_jax._tables.labels import Column, array_labels, distinct_labels, natural_order
-from pcs_jax._tables.layout import Problems, Segments
+from pcs_jax._tables.labels import (
+    Codes,
+    Column,
+    array_labels,
+    densify,
+    distinct_labels,
+    natural_order,
+)
+from pcs_jax._tables.layout import Layout, Problems, RowFilter, Segments
 from pcs_jax._tables.matching import INSTANT, kinds_of, nanoseconds, translate
+from pcs_jax._tables.options import Options
+from pcs_jax._tables.statistics import CellStatistics, cell_statistics
 from pcs_jax._text.choices import one_of
 
 require("sklearn", "sklearn")
@@ -32,12 +41,20 @@ class _Training(NamedTuple):
     repeated: bool  # whether a weight is a number of rows
 
 
+class _LabelLayout(Layout):
+    """A layout whose keys are an array of labels, so that it needs no data-frame library."""
+
+    def describe_cell(self, cell: int | np.integer) -> str:
+        return f"the label is {self.keys[int(cell)]!r:.200}"
+
+
 class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replaces each label in X [n, features] with the shrunk mean of y [n] for that label.
 
     ``fit_transform`` is cross-fitted, so that no row's own y enters its encoding. An unseen or
-    missing label gets the common mean that the others are shrunk toward. y is numeric, or has two
-    classes, of which the greater counts as 1.
+    missing label gets the common mean that the others are shrunk toward, or under ``eb_trend`` the
+    trend at the rarest label's size. y is numeric, or has two classes, of which the greater counts
+    as 1. Rows where y is masked are left out.
 
     Args:
         method: a name or a ``Method``.
@@ -185,29 +202,30 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _encode(self, training: _Training, subsets: list[np.ndarray]) -> list[list[np.ndarray]]:
         """For each subset of rows and each feature, the levels' encodings and then the default."""
-        method = resolve(self.method)
-        rule = one_of("variance", self.variance, VARIANCE_RULES)
-        sizes = [max(len(known), 1) for known in self.categories_]
-        parts, averages = [], []
+        options = Options(
+            outcome="y", method=resolve(self.method), level=None, variance=self.variance
+        )
+        if options.method.accepts_levels:
+            raise ValueError("the encoder takes each feature alone, so it has no levels; use eb")
+        tables, parts, waiting, labels = [], [], [], []
         for rows in subsets:
             rows = rows[training.weight[rows] > 0]
             if not len(rows):
                 raise ValueError("a training fold has no row of positive weight")
-            for places, size in zip(training.places, sizes, strict=True):
-                parts.append(_moments(training, rows[places[rows] >= 0], places, size))
-                averages.append(np.average(training.y[rows], weights=training.weight[rows]))
-        problems = Problems(np.tile(sizes, len(subsets)))
-        moments = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-        rule = method.default_variance if rule == "auto" else rule
-        found, _ = solve_ragged(moments, problems, method, rule=rule)
-
-        # A feature with one row for each label says nothing that generalises.
-        default = np.where(
-            np.isnan(found.fitted[problems.starts]), averages, found.fitted[problems.starts]
-        )
-        estimate = np.where(np.isnan(found.estimate), problems.to_rows(default), found.estimate)
-        tables = list(map(np.append, np.split(estimate, problems.starts[1:]), default))
-        return [tables[i : i + len(sizes)] for i in range(0, len(tables), len(sizes))]
+            average = np.average(training.y[rows], weights=training.weight[rows])
+            for places, known in zip(training.places, self.categories_, strict=True):
+                tables.append(np.full(len(known) + 1, average))
+                part = _statistics(training, rows[places[rows] >= 0], places, len(known))
+                # A feature with one row for each label says nothing that generalises.
+                if part is not None and part.count.max() > 1:
+                    parts.append(part)
+                    waiting.append(tables[-1])
+                    labels.append(known)
+        if parts:
+            for table, found in zip(waiting, _shrink(parts, labels, options), strict=True):
+                np.copyto(table, found, where=~np.isnan(found))
+        width = len(self.categories_)
+        return [tables[i : i + width] for i in range(0, len(tables), width)]
 
     def _keep(self, tables: list[np.ndarray]) -> None:
         self.encodings_ = [
@@ -246,10 +264,44 @@ def _group_codes(groups: Any, rows: int) -> np.ndarray:
     return codes
 
 
-def _moments(training: _Training, rows: np.ndarray, places: np.ndarray, size: int) -> Moments:
-    levels, y, weight = Segments(places[rows], size), training.y[rows], training.weight[rows]
-    moments = row_moments(y, weight, levels)
-    if not training.repeated:
-        return moments
-    spread = levels.sum(weight * (y - levels.to_rows(moments.mean)) ** 2)
-    return Moments(levels.sum(weight), moments.mean, np.where(moments.spread > 0, spread, 0))
+def _statistics(
+    training: _Training, rows: np.ndarray, places: np.ndarray, size: int
+) -> CellStatistics | None:
+    """The sums of these rows for each of ``size`` labels, which need not all occur in them."""
+    if not len(rows):
+        return None
+    index, example = densify(Codes(places[rows], size))
+    cells, weight = Segments(index, len(example)), training.weight[rows]
+    unweighted = training.repeated and (weight == 1).all()
+    sums = cell_statistics(training.y[rows], cells, weight=None if unweighted else weight)
+    if training.repeated:
+        sums = dataclasses.replace(sums, count=cells.sum(weight), weighted=None)
+
+    def spread_out(column: np.ndarray) -> np.ndarray:
+        whole = np.zeros(size, column.dtype)
+        whole[places[rows[example]]] = column
+        return whole
+
+    return _combined(spread_out, [sums])
+
+
+def _combined(combine: Callable[..., np.ndarray], parts: list[CellStatistics]) -> CellStatistics:
+    """``combine`` applied to the parts' arrays, field by field."""
+    return CellStatistics(**jax.tree.map(combine, *map(vars, parts)))
+
+
+def _shrink(
+    parts: list[CellStatistics], labels: list[np.ndarray], options: Options
+) -> list[np.ndarray]:
+    """For each part, as ``fit`` finds them, its labels' encodings and then that of any other."""
+    problems = Problems(np.array([len(known) for known in labels]))
+    found = estimate(
+        _combined(lambda *columns: np.concatenate(columns), parts),
+        _LabelLayout(cast(Any, np.concatenate(labels)), by=[], groups=[], problems=problems),
+        options,
+        rows=RowFilter(0),
+    )
+    low, high = found.limits
+    other = np.clip(found.cells.unseen[problems.starts], low, high)
+    own = np.where(np.isnan(found.cells.estimate), problems.to_rows(other), found.cells.estimate)
+    return list(map(np.append, np.split(own, problems.starts[1:]), other))
