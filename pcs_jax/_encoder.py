@@ -10,6 +10,7 @@ import narwhals as nw
 import numpy as np
 
 from pcs_jax._methods.registry import resolve
+from pcs_jax._protocol.method import Method
 from pcs_jax._system.extras import require
 from pcs_jax._tables.estimation import estimate
 from pcs_jax._tables.frames import as_frame
@@ -32,6 +33,8 @@ require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
+
+_LEAST_WIDTH = 128
 
 
 class _Training(NamedTuple):
@@ -215,14 +218,16 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             average = np.average(training.y[rows], weights=training.weight[rows])
             for places, known in zip(training.places, self.categories_, strict=True):
                 tables.append(np.full(len(known) + 1, average))
-                part = _statistics(training, rows[places[rows] >= 0], places, len(known))
+                size = _padded(len(known), options.method)
+                part = _statistics(training, rows[places[rows] >= 0], places, size)
                 # A feature with one row for each label says nothing that generalises.
                 if part is not None and part.count.max() > 1:
                     parts.append(part)
                     waiting.append(tables[-1])
-                    labels.append(known)
+                    labels.append(np.resize(known, size))
         if parts:
             for table, found in zip(waiting, _shrink(parts, labels, options), strict=True):
+                found = np.append(found[: len(table) - 1], found[-1])
                 np.copyto(table, found, where=~np.isnan(found))
         width = len(self.categories_)
         return [tables[i : i + width] for i in range(0, len(tables), width)]
@@ -262,6 +267,17 @@ def _group_codes(groups: Any, rows: int) -> np.ndarray:
     if (codes < 0).any():
         raise ValueError(f"groups has no label in row {codes.argmin()} (counting from 0)")
     return codes
+
+
+def _padded(labels: int, method: Method) -> int:
+    """A power of two, so that refitting on other rows, as a grid search does, seldom compiles."""
+    by_cell = any(
+        core and getattr(method, field) is not None
+        for field, core in method.parameter_shapes.items()
+    )
+    if by_cell or method.max_cells is not None:
+        return labels
+    return max(_LEAST_WIDTH, 1 << (labels - 1).bit_length())
 
 
 def _statistics(

@@ -80,7 +80,7 @@ def awkward_rows():
             "w": np.append(rng.integers(4, size=300), [1, 1, 2, 3]) * 0.7,
             "store": rng.integers(40, size=304),
             "x": cell**2 / 10,
-            "side": np.where(cell % 3 == 0, "left", "right"),
+            "side": np.where(cell < 3, "left", "right"),
             "trials": trials,
             "events": rng.binomial(trials, 0.1 + cell / 20),
         }
@@ -137,7 +137,7 @@ def test_every_engine_gives_the_same_table(make, options):
     "options",
     [
         {"target": ["x", "side"], "by": "panel"},
-        {"method": "multilevel", "levels": "side", "by": "panel"},
+        pytest.param({"method": "multilevel", "levels": "side"}, marks=pytest.mark.slow),
         {"covariates": "trials", "method": "ols"},
     ],
     ids=["target", "levels", "covariates"],
@@ -157,6 +157,22 @@ def test_predict_is_a_lazy_join(make, options):
     table = as_pandas(joined).sort_values("row")
     assert list(table) == [*new.columns, "estimate"]
     assert_allclose(table.estimate, result.predict(new), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_an_unseen_cell_takes_the_effect_of_its_seen_level():
+    rows = ROWS.with_columns(pl.col("y") - OFFSET)
+    result = pcs.fit(rows, "y", "g.name", method="multilevel", levels="side")
+    cells = result.tidy().join(rows.select("g.name", "side").unique(), on="g.name")
+    dummies = cells["side"].to_numpy()[:, None] == np.array(["left", "right"])
+    between, mean = result.factor_variances["side"][0], cells["mean"].to_numpy()
+    own = np.diag(cells["se"].to_numpy() ** 2 + result.tau2[0])
+    inverse = np.linalg.inv(own + between * dummies @ dummies.T)
+    centre = inverse.sum(0) @ mean / inverse.sum()
+    effects = between * dummies.T @ inverse @ (mean - centre)
+    assert np.abs(effects).min() > 0.1
+    new = pl.DataFrame({"g.name": ["new"] * 4, "side": ["left", "right", "middle", None]})
+    assert_allclose(result.predict(new), centre + np.append(effects, [0, 0]), rtol=1e-6)
 
 
 def test_polars_reads_the_rows_once_and_predict_not_at_all():

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
+from pcs_jax._tables.labels import label_values
 
 Y = [1.0, 2, 4, 7, 3, 9, 5, 5.5]
 MEANS = [1.5, 5.5, 6, 5.25]
@@ -68,6 +69,12 @@ def test_the_same_label_matches_across_types_and_libraries(fitted, new):
     for make in LIBRARIES.values():
         result = raw_fit(make(rows_of(fitted)))
         encoder = pcs.ShrinkageEncoder("ols").fit(make(rows_of(fitted).select("g")), Y)
+        labels = nw.from_native(pl.DataFrame({"g": new})).get_column("g")
+        first, second = label_values(labels[:2])
+        if new is BERLIN:
+            # A dict cannot hold both of the repeated hours, which Python takes for equal.
+            first = first.astimezone(dt.UTC)
+        assert result.contrast({second: 1, first: -1})["raw"].to_numpy()[0] == 4
         for remake in LIBRARIES.values():
             assert_allclose(np.array(result.predict(remake(later[:4]))), MEANS)
             assert_allclose(encoder.transform(remake(later[:4]))[:, 0], MEANS)
@@ -159,8 +166,13 @@ rows = pl.DataFrame({"g": list("aabbccdd"), "y": [1.0, 2, 4, 7, 3, 9, 5, 5.5]})
 result = pcs.fit(rows, "y", "g", method="ols")
 assert len(result.tidy()) == 4 and result.contrast({"b": 1, "a": -1})["raw"][0] == 4
 assert result.predict(rows)[0] == 1.5 and "ols" in str(result)
+lazy = pcs.fit(rows.lazy(), "y", "g", method="ols")
+assert lazy.predict(rows.lazy()).collect()["estimate"][0] == 1.5
+assert pcs.compare(rows.lazy(), "y", "g", methods="ols").tidy()["relative_error"][0] == 1
+assert pcs.ShrinkageEncoder("ols").fit(rows.select("g"), rows["y"]).encodings_[0][0] == 1.5
 """
 
 
+@pytest.mark.slow
 def test_polars_needs_neither_pandas_nor_pyarrow():
     subprocess.run([sys.executable, "-c", WITH_POLARS_ALONE], check=True)

@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,14 +14,27 @@ from pcs_jax.__main__ import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
+# An example's arguments and what it must print. Any other runs as it is, and must print something.
 EXAMPLES = {
+    "choose_a_method": ([], "multilevel has the least error"),
+    "clustered_did": (["256"], "Wrote clustered_did.png"),
     "day_care": ([], "Wrote figure_7_1.png"),
     "learned_shrinkage": ([], "learned strength and target"),
     "minimum_wage": ([], "Burger King"),
     "paper_figures": (["16"], "Wrote figure_6_1.png"),
+    "rare_events": (["64"], "Average coverage of 95% intervals"),
     "risk_by_cells": (["8"], "| 8 | 3 |"),
     "risk_theory": ([], "Wrote risk_theory.png"),
 }
+QUICK = {"README", "day_care", "minimum_wage"}
+
+
+def cases(paths):
+    """Most of these compile for a long time, so all but a few are left to the slow run."""
+    return [
+        pytest.param(path, id=path.name, marks=() if path.stem in QUICK else pytest.mark.slow)
+        for path in paths
+    ]
 
 
 @pytest.fixture(autouse=True)
@@ -30,9 +44,7 @@ def as_a_new_user(tmp_path, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", cases(p for p in PAGES if BLOCK.search(p.read_text())))
 def test_the_manuals_code(page, capfd, monkeypatch):
     names = {"__name__": "__main__"}
     for language, code, shown in BLOCK.findall(page.read_text()):
@@ -51,9 +63,9 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("script", cases(sorted((ROOT / "examples").glob("*.py"))))
 def test_examples(script, capsys, monkeypatch):
-    arguments, expected = EXAMPLES[script.stem]
+    arguments, expected = EXAMPLES.get(script.stem, ([], "\n"))
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
     if script.stem == "paper_figures":
         # With these settings it reuses what the test of the reproduce command compiles.
@@ -62,6 +74,8 @@ def test_examples(script, capsys, monkeypatch):
         runpy.run_path(str(script), run_name="__main__")
     output = capsys.readouterr().out
     assert expected in output
+    for written in re.findall(r"^Wrote (\S+)$", output, re.MULTILINE):
+        assert Path(written).stat().st_size > 0
     if script.stem == "learned_shrinkage":
         unlearned, strength, both, _ = map(float, re.findall(r"\d\.\d{4}", output))
         assert both < strength < unlearned
