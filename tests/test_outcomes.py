@@ -248,6 +248,7 @@ def test_cautions_name_their_cause(rng):
     given = pcs.fit_summary(result.tidy(), "mean", "g", se="se", method="eb")
     assert "follow their standard errors" in cautions(given)
     days = totals(rng.binomial(100, rng.beta(5, 5, 400)), 100).assign(g=np.arange(400) % 8)
+    assert "not whole" in cautions(pcs.fit(totals(EVENTS * 9.99), "y", "g", exposure="n"))
     assert "overdispersion" in cautions(pcs.fit(days, "y", "g", trials="n"))
     assert not cautions(pcs.fit(days, "y", "g", trials="n", variance="cell"))
     assert not cautions(pcs.fit(days.assign(y=rng.binomial(100, 0.3, 400)), "y", "g", trials="n"))

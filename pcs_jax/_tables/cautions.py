@@ -34,11 +34,11 @@ def of_rows(
     problems = found.layout.problems
     spread, dof = _pearson(statistics, outcome, problems)
     if modelled:
-        cautions = _overdispersion(spread, dof, problems)
+        cautions = _overdispersion(spread, dof, problems) | _fractional(statistics, problems)
     else:
         served = found.scored & (outcome.share | (spread <= _POISSON_LIKE))
         cautions = _skew(statistics, problems, ~served) | _few_clusters(found)
-    size = statistics.count if statistics.size is None else statistics.size
+    size = statistics.size_or_count()
     return cautions | means_follow(found, size, "cell size", "use the method eb_trend")
 
 
@@ -82,7 +82,9 @@ def _pearson(
     statistics: CellStatistics, outcome: Outcome, problems: Problems
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows' variance as a multiple of the binomial or Poisson one [P], and its dof [P]."""
-    size = statistics.count if statistics.size is None else statistics.size
+    if not outcome.events.any():
+        return np.zeros(problems.size), np.zeros(problems.size)
+    size = statistics.size_or_count()
     chance = event_variance(statistics.mean, outcome, problems)
     usable = (chance > 0) & problems.to_rows(outcome.events)
     dof = problems.sum(usable * (statistics.count - 1))
@@ -97,6 +99,20 @@ def _overdispersion(spread: np.ndarray, dof: np.ndarray, problems: Problems) -> 
         "are too short; use variance cell or moderated, with a method such as eb"
     )
     return {message: evident & (spread > _OVERDISPERSED)}
+
+
+def _fractional(statistics: CellStatistics, problems: Problems) -> Cautions:
+    if statistics.size is None or statistics.weighted is None:
+        return {}
+    events = statistics.mean * statistics.size
+    # Row weights make a whole number of events into an effective one.
+    unweighted = np.isclose(statistics.weighted.total, statistics.size, rtol=1e-9, atol=0)
+    fractional = np.abs(events - np.rint(events)) > 1e-9 * (1 + events)
+    message = (
+        "the events are not whole numbers, and binomial or Poisson variances do not suit amounts "
+        "or rates; give counts, or use variance cell"
+    )
+    return {message: (problems.sum(fractional) > 0) & (problems.sum(~unweighted) == 0)}
 
 
 def _few_clusters(found: Findings) -> Cautions:

@@ -49,7 +49,7 @@ def has_rare_events(statistics: CellStatistics, outcome: Outcome, problems: Prob
     """Whether each problem [P] has so few events to a cell that their variances mislead."""
     if not outcome.events.any():
         return outcome.events
-    size = statistics.count if statistics.size is None else statistics.size
+    size = statistics.size_or_count()
     events = problems.sum(size * statistics.mean)
     events = np.where(outcome.share, np.minimum(events, problems.sum(size) - events), events)
     return outcome.events & (events < _FEW_EVENTS * problems.sum(size > 0))

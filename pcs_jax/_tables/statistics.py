@@ -5,7 +5,7 @@ the residual e = y − mean. An engine that aggregates a lazy table returns thes
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +64,9 @@ class CellStatistics:
     mean: np.ndarray  # Σpy
     square: np.ndarray  # Σpe²
     cube: np.ndarray  # Σpe³
-    low: np.ndarray  # the least y
-    high: np.ndarray  # the greatest y
+    # The least and the greatest y. Looser bounds will do if no y is whole and the rows differ.
+    low: np.ndarray
+    high: np.ndarray
     whole: np.ndarray  # whether every y is a whole number
     weighted: Weighted | None = None
     size: np.ndarray | None = None  # (Σwt)²/Σw²t, which is Σt without weights
@@ -77,6 +78,10 @@ class CellStatistics:
         if self.weighted is None:
             return 1 / np.maximum(self.count, 1)
         return self.weighted.concentration
+
+    def size_or_count(self) -> np.ndarray:
+        """Each cell's trials or exposure, or else its rows [C]."""
+        return self.count if self.size is None else self.size
 
     def effective_count(self) -> np.ndarray:
         """Kish's effective number of rows [C]."""
@@ -103,28 +108,29 @@ def cell_statistics(
         y, cell_size = y / size, _effective_size(size, weight, cells)
         weight = size if weight is None else weight * size
 
-    low, high = extremes(y, cells)
     count = cells.count().astype(float)
-    total = count if weight is None else cells.sum(weight)
-    mean = cells.sum(y if weight is None else weight * y) / total
     if weight is None:
-        weighted = None
-        first, second, third = _sums(cells, lambda part: _powers(y[part] - mean[cells.index[part]]))
-        # The first mean is rounded, and these are the exact corrections for that.
-        shift, square, cube = first / count, second / count, third / count
-        mean, cube = mean + shift, cube - shift * (3 * square - 2 * shift**2)
-        square = np.maximum(square - shift**2, 0)
+        share, weighted = None, None
+        mean, square, cube = _central_moments(y, cells, count)
     else:
+        total = cells.sum(weight)
         share = weight / cells.to_rows(total)
-        mean = mean + cells.sum(share * (y - cells.to_rows(mean)))
-        square, cube, *sums = _sums(
-            cells, lambda part: _weighted_terms(y[part] - mean[cells.index[part]], share[part])
-        )
+        mean = cells.sum(share * y)
+        mean += cells.sum(share * (y - cells.to_rows(mean)))
+        square, cube, *sums = map(cells.sum, _weighted_terms(y - cells.to_rows(mean), share))
         weighted = Weighted(total, *sums)
+
+    # Two more passes, which most outcomes that are measured rather than counted can skip.
+    reach = np.sqrt(count * square)
+    nearly_equal = (count > 1) & (reach <= 1e-9 * np.abs(mean).max())
+    if weight is not None or nearly_equal.any() or any(x.any() for _, x in _whole_rows(y)):
+        low, high = extremes(y, cells)
+    else:
+        low, high = mean - reach, mean + reach
 
     pairs = pair = rows = None
     if cluster is not None:
-        share = cells.to_rows(1 / count) if weight is None else share
+        share = cells.to_rows(1 / count) if share is None else share
         pairs, pair = _pairs(y - cells.to_rows(mean), share, cells, cluster)
     if covariates is not None and covariates.shape[1]:
         rows = Rows(y, weight, covariates, cells, pair)
@@ -200,36 +206,45 @@ def _effective_size(size: np.ndarray, weight: np.ndarray | None, cells: Segments
     return quotient(cells.sum(weight * size) ** 2, cells.sum(weight**2 * size))
 
 
-def _parts(cells: Segments) -> Iterator[slice]:
-    step = max(_CHUNK, 16 * cells.size)
-    return (slice(start, start + step) for start in range(0, len(cells.index), step))
+def _central_moments(y: np.ndarray, cells: Segments, count: np.ndarray) -> list[np.ndarray]:
+    """Σpy, Σpe² and Σpe³ under equal weights."""
+    mean = cells.sum(y) / count
+    residual = cells.to_rows(mean)
+    np.subtract(y, residual, out=residual)
+    power = residual * residual
+    square = cells.sum(power) / count
+    power *= residual
+    cube = cells.sum(power) / count
+    if (ROUNDING * (count - 1) * np.abs(mean) <= 1e-11 * np.sqrt(square)).all():
+        return [mean, square, cube]
+    # The mean's rounding shows beside the spread, and these are the exact corrections for it.
+    shift = cells.sum(residual) / count
+    cube -= shift * (3 * square - 2 * shift**2)
+    return [mean + shift, np.maximum(square - shift**2, 0), cube]
 
 
-def _sums(cells: Segments, terms: Callable[[slice], list[np.ndarray]]) -> np.ndarray:
-    """Each cell's sum of each of the terms that a run of rows gives."""
-    sums = 0.0
-    for part in _parts(cells):
-        sums += np.array([np.bincount(cells.index[part], x, cells.size) for x in terms(part)])
-    return np.asarray(sums)
-
-
-def _powers(residual: np.ndarray) -> list[np.ndarray]:
-    square = residual * residual
-    return [residual, square, square * residual]
-
-
-def _weighted_terms(residual: np.ndarray, share: np.ndarray) -> list[np.ndarray]:
+def _weighted_terms(residual: np.ndarray, share: np.ndarray) -> Iterator[np.ndarray]:
+    """The terms of Σpe² and Σpe³, and then of ``Weighted``, one at a time to save memory."""
     score = share * residual
-    square, sandwich = score * residual, score * score
-    remainder = np.maximum(1 - share, LEAST_REMAINDER)
-    return [square, square * residual, share * share, sandwich, sandwich / remainder**2]
+    yield score * residual
+    yield score * residual * residual
+    yield share * share
+    yield score * score
+    yield (score / np.maximum(1 - share, LEAST_REMAINDER)) ** 2
+
+
+def _whole_rows(y: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows, each with a mask of its whole numbers."""
+    for start in range(0, len(y), _CHUNK):
+        run = slice(start, start + _CHUNK)
+        yield run, y[run] == np.rint(y[run])
 
 
 def _whole(y: np.ndarray, cells: Segments, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     whole = (low == np.rint(low)) & (high == np.rint(high))
     if whole.any():
-        for part in _parts(cells):
-            whole[cells.index[part][y[part] != np.rint(y[part])]] = False
+        for run, mask in _whole_rows(y):
+            whole[cells.index[run][~mask]] = False
     return whole
 
 
