@@ -170,7 +170,9 @@ def test_rates_get_the_poisson_score_interval():
 )
 def test_no_spread_at_all_still_gives_a_share_some_width(value, options):
     data = binary_rows().assign(y=value, c=np.arange(80) % 10)
-    table = pcs.fit(data, "y", "g", **options).tidy()
+    result = pcs.fit(data, "y", "g", **options)
+    table, difference = result.tidy(), result.contrast({0: 1, 1: -1})
+    assert_allclose([-difference.lower[0], difference.upper[0]], table.upper[0] - table.lower[0])
     assert (table.estimate == value).all() and (table.lower >= 0).all() and (table.upper <= 1).all()
     assert (table.upper - table.lower).between(0.25, 0.4).all()
 
@@ -248,6 +250,8 @@ def test_cautions_name_their_cause(rng):
     given = pcs.fit_summary(result.tidy(), "mean", "g", se="se", method="eb")
     assert "follow their standard errors" in cautions(given)
     days = totals(rng.binomial(100, rng.beta(5, 5, 400)), 100).assign(g=np.arange(400) % 8)
+    heavy = binary_rows().assign(w=[1e12] + [1] * 79)
+    assert "nearly all of a cell's weight" in cautions(pcs.fit(heavy, "y", "g", weights="w"))
     assert "not whole" in cautions(pcs.fit(totals(EVENTS * 9.99), "y", "g", exposure="n"))
     assert "overdispersion" in cautions(pcs.fit(days, "y", "g", trials="n"))
     assert not cautions(pcs.fit(days, "y", "g", trials="n", variance="cell"))

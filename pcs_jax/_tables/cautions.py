@@ -38,6 +38,7 @@ def of_rows(
     else:
         served = found.scored & (outcome.share | (spread <= _POISSON_LIKE))
         cautions = _skew(statistics, problems, ~served) | _few_clusters(found)
+        cautions |= _dominant_row(statistics, problems)
     size = statistics.size_or_count()
     return cautions | means_follow(found, size, "cell size", "use the method eb_trend")
 
@@ -56,9 +57,10 @@ def _threshold(problems: Problems) -> float:
 
 def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -> Cautions:
     rows = statistics.effective_count()
-    usable = (rows > 2.5) & (statistics.square > 0)
+    usable = (rows > 2.5) & (statistics.square > 0) & np.isfinite(statistics.cube)
     n = np.where(usable, rows, 3)
-    sample = quotient(quotient(statistics.cube, statistics.square), np.sqrt(statistics.square))
+    cube = np.where(usable, statistics.cube, 0)
+    sample = quotient(quotient(cube, statistics.square), np.sqrt(statistics.square))
     # The adjusted skewness of each cell, and its precision under normal rows.
     own = sample * np.sqrt(n * (n - 1)) / (n - 2)
     precision = usable * (n - 2) * (n + 1) * (n + 3) / (6 * n * (n - 1))
@@ -73,7 +75,7 @@ def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -
     per_row = quotient(problems.sum(quotient(1, rows)), problems.sum(seen))
     message = (
         "the rows are strongly skewed for cells this small, so intervals cover less often than "
-        "they say, above all where means are extreme; use coarser groups, or fit the logarithm"
+        "they say, above all where means are extreme; coarser groups help"
     )
     return {message: exposed & evident & (skewness**2 * per_row > _SKEW_PER_ROW)}
 
@@ -113,6 +115,17 @@ def _fractional(statistics: CellStatistics, problems: Problems) -> Cautions:
         "or rates; give counts, or use variance cell"
     )
     return {message: (problems.sum(fractional) > 0) & (problems.sum(~unweighted) == 0)}
+
+
+def _dominant_row(statistics: CellStatistics, problems: Problems) -> Cautions:
+    if statistics.weighted is None:
+        return {}
+    lost = (statistics.count > 1) & (statistics.weighted.concentration > 1 - 1e-6)
+    message = (
+        "one row holds nearly all of a cell's weight, so the cell's variance cannot be estimated; "
+        "trim the weights"
+    )
+    return {message: problems.sum(lost) > 0}
 
 
 def _few_clusters(found: Findings) -> Cautions:

@@ -200,14 +200,20 @@ def evaluate(found: Findings, terms: Terms) -> Any:
     notes.set(vanishes, "the standard error is zero, so there is no test")
     raw, se = add(weight * found.mean), np.sqrt(variance)
     margin = -special.stdtrit(dof, (1 - found.level) / 2) * se
+    below = above = margin
+    if (unvaried := vanishes & found.scored).any():
+        # With no events the cells' score intervals still have a width; add those as Newcombe does.
+        down, up = weight * (found.mean - cells.lower), weight * (cells.upper - found.mean)
+        below = np.where(unvaried, np.sqrt(add(np.where(weight > 0, down, up) ** 2)), margin)
+        above = np.where(unvaried, np.sqrt(add(np.where(weight > 0, up, down) ** 2)), margin)
     backend = layout.keys.implementation
     columns = {
         "raw": raw,
         "estimate": add(weight * cells.estimate),
         "se": se,
         "dof": dof,
-        "lower": raw - margin,
-        "upper": raw + margin,
+        "lower": raw - below,
+        "upper": raw + above,
         "p_value": np.where(vanishes, np.nan, 2 * special.stdtr(dof, -np.abs(raw) / se)),
         "note": text_column(notes.texts, notes.codes, backend),
     }

@@ -88,6 +88,8 @@ class CellStatistics:
         return self.count if self.weighted is None else quotient(1, self.weighted.concentration)
 
 
+# The cube overflows long before the square, and is then passed over.
+@np.errstate(over="ignore", invalid="ignore")
 def cell_statistics(
     y: np.ndarray,
     cells: Segments,
