@@ -46,7 +46,7 @@ class AdjustedClusters:
         self.problems, self.clustering, self.offset = problems, clustering, regression.offset
         units, width = clustering.units, regression.x.shape[1]
         self.cell_scale = cells.sum(weight) ** -0.5
-        missing = ~regression.inverse.any((1, 2))[:, None, None]
+        missing = ~regression.inverse.any((1, 2), keepdims=True)
         self.slope_scale = np.linalg.cholesky(regression.inverse + missing * np.eye(width))
         self.slope_scale *= ~missing
         x = sum(

@@ -122,10 +122,12 @@ def solve_ragged(
             ready = method
             if levels is not None:
                 ready = method.with_levels(np.where(present[..., None], levels[cells], -1))
-            inputs = jax.tree.map(pad, (statistics, None if target is None else target.design))
+            padded, design = jax.tree.map(
+                pad, (statistics, None if target is None else target.design)
+            )
             small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
             run = _solve_soon if small else _solve_fast
-            found = run(*inputs, covariance, ready, level)
+            found = run(padded, design, covariance, ready, level)
             per_cell, per_problem = jax.device_get(found)
         results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
         cell_order.append(cells[present])

@@ -1,6 +1,7 @@
 """The raw means and their variances: from the rows' spread, from a law, or with a covariance."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -94,9 +95,10 @@ def _moments(statistics: CellStatistics) -> Moments:
     count, weighted = statistics.count, statistics.weighted
     if weighted is None:
         return Moments(count, statistics.mean, count * statistics.square)
-    sums = WeightSums(weighted.total, weighted.concentration, np.zeros_like(count))
+    # The tilt serves only to merge chunks.
+    sums: list[Any] = [weighted.total, weighted.concentration, np.zeros_like(count)]
     spread = quotient(count * weighted.sandwich, weighted.concentration)
-    return Moments(count, statistics.mean, spread, sums)
+    return Moments(count, statistics.mean, spread, WeightSums(*sums))
 
 
 def _own_variances(statistics: CellStatistics) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,7 @@ class Pairs(NamedTuple):
 
     cell: np.ndarray
     cluster: np.ndarray  # an integer from 0 for each cluster
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     share: np.ndarray  # Σp
     concentration: np.ndarray  # Σp²
     score: np.ndarray  # Σpe
