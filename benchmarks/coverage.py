@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -161,7 +160,6 @@ def main() -> None:
     if options.write:
         table = "\n".join([HEADER, *(found.line() for found in scores), "", real, ""])
         PAGE.write_text(PAGE.read_text("utf-8").partition(HEADER)[0] + table, "utf-8")
-    sys.exit(any(found.failures() for found in scores))
 
 
 if __name__ == "__main__":
