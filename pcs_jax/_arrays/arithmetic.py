@@ -26,6 +26,11 @@ def any_of(mask: Array) -> Array:
     return functools.reduce(operator.or_, mask)
 
 
+def largest(x: Array) -> Array:
+    """The maximum over the first axis."""
+    return x.max(0) if len(x) > UNROLL_LIMIT else functools.reduce(jnp.maximum, x)
+
+
 def sum_of_others(x: Array, dominant: Array | None = None) -> Array:
     """Σ_{j≠k} x_j for every k. Subtracting a ``dominant`` x_k would lose the rest in rounding."""
     if dominant is None:

@@ -10,8 +10,8 @@ from jax import Array
 from pcs_jax._arrays.mapping import Route, map_problems
 from pcs_jax._arrays.platform import by_platform
 from pcs_jax._arrays.status import Status
-from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, Scatter
-from pcs_jax._cells.moments import Moments, combine, row_moments
+from pcs_jax._cells.groupings import Masks, Scatter
+from pcs_jax._cells.moments import Moments, row_moments
 
 # The most cells for masks. On an accelerator, scatters into few cells contend for their addresses.
 _FEW_CELLS = {"cpu": 4, "accelerator": 64}
@@ -21,12 +21,7 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """The moments [..., J] and status [...] of the columns y, group and, if given, weight."""
 
     def one_panel(*columns: Array) -> tuple[Moments, Array]:
-        ways = {
-            platform: functools.partial(
-                _in_pieces, Masks if num_cells <= few else Scatter, num_cells
-            )
-            for platform, few in _FEW_CELLS.items()
-        }
+        ways = {name: functools.partial(_summarize_panel, num_cells, few) for name, few in _FEW_CELLS.items()}
         return by_platform(*columns, **ways)
 
     kernels = ("rows.weighted", None) if len(columns) > 2 else ("rows.moments", "rows.gradient")
@@ -34,21 +29,8 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     return map_problems(one_panel, columns, [1] * len(columns), route)
 
 
-def _in_pieces(kind: type[Masks | Scatter], num_cells: int, *columns: Array) -> Any:
-    """Long float32 sums drift, so long panels are cut into pieces whose moments are combined."""
-    rows, single = len(columns[0]), columns[0].dtype == jnp.float32
-    length = min(max(SEQUENTIAL_ROWS, 4 * num_cells), 2**24) if single else 2**30
-    pieces = -(-rows // length)
-    summarize = functools.partial(_summarize_piece, kind, num_cells)
-    if pieces <= 1:
-        return summarize(*columns)
-    padded = (jnp.pad(x, (0, -rows % pieces), constant_values=-1) for x in columns)
-    moments, status = jax.vmap(summarize)(*(x.reshape(pieces, -1) for x in padded))
-    return combine(moments, 0), status.max()
-
-
-def _summarize_piece(
-    kind: type[Masks | Scatter], num_cells: int, y: Array, group: Array, weight: Array | None = None
+def _summarize_panel(
+    num_cells: int, few: int, y: Array, group: Array, weight: Array | None = None
 ) -> tuple[Moments, Array]:
     present = (group >= 0) & ~jnp.isnan(y)
     # Faults are float codes because their maximum then vectorises.
@@ -61,5 +43,19 @@ def _summarize_piece(
     fault = jnp.where(group >= num_cells, float(Status.GROUP_OUT_OF_RANGE), fault)
     kept = present & jnp.isfinite(y) & (group < num_cells)
     weight = None if weight is None else jnp.where(kept, weight, 0)
-    moments = row_moments(jnp.where(kept, y, 0), weight, kind(group, kept, num_cells))
+    grouping = (Masks if num_cells <= few else Scatter)(jnp.where(kept, group, -1), num_cells)
+    moments = row_moments(_ignoring(y, grouping.cell < 0), weight, grouping)
     return moments, fault.max(initial=0).astype(jnp.int8)
+
+
+@jax.custom_jvp
+def _ignoring(y: Array, left_out: Array) -> Array:
+    """``y`` as it is, since no sum reads a row that is left out. A cleaned copy would be stored."""
+    return y
+
+
+@_ignoring.defjvp
+def _ignoring_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Derivatives do multiply such rows by zero, so there they must be finite.
+    y, left_out = primals
+    return jnp.where(left_out, 0, y), jnp.where(left_out, 0, tangents[0])

@@ -21,6 +21,7 @@ class JamesStein(Method):
     name: ClassVar[str] = "james_stein"
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
+    _stays_between: ClassVar[bool] = True
     _kernels: ClassVar[dict[str, str]] = closed_form_kernels("james_stein")
     default_variance: ClassVar[str] = "auto"
 
@@ -36,4 +37,4 @@ class JamesStein(Method):
         def divergence() -> Array:
             return total(jnp.sign(problem.variance)) - removed * (dof - 2 * partial)
 
-        return Smoother(apply, divergence=divergence)
+        return Smoother(apply, estimate=problem.mean - removed * problem.deviation, divergence=divergence)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.arithmetic import total
+from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.status import Status, flag
 from pcs_jax._protocol.method import Method, Smoother, closed_form_kernels, parameter
 from pcs_jax._protocol.problem import Problem
@@ -24,6 +24,7 @@ class PCS(Method):
     name: ClassVar[str] = "pcs"
     accepts_target: ClassVar[bool] = True
     accepts_covariance: ClassVar[bool] = True
+    _stays_between: ClassVar[bool] = True
     _kernels: ClassVar[dict[str, str]] = closed_form_kernels("pcs")
     parameter_shapes: ClassVar[dict[str, str]] = {"strength": ""}
 
@@ -46,6 +47,10 @@ class PCS(Method):
             fitted = project(mean)
             return fitted + deviation * (project.inner(deviation, mean - fitted) / scale)
 
+        def matrix() -> Array:
+            common = ratio(1, project.mass)
+            return problem.precision * (common + jnp.outer(deviation * (1 / scale), deviation))
+
         def divergence() -> Array:
             noisy = total(jnp.sign(problem.variance))
             return noisy - removed * (problem.residual_dof - 2 * (1 - removed))
@@ -55,4 +60,5 @@ class PCS(Method):
             estimate=problem.mean - removed * deviation,
             status=flag(~valid, Status.INVALID_PARAMETER),
             divergence=divergence,
+            _matrix=matrix if project.basis is None else None,
         )

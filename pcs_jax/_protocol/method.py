@@ -47,6 +47,8 @@ class Smoother:
     bounds: Callable[[float, Array], tuple[Array, Array]] | None = None
     effects: Array | None = None
     unseen: Array | None = None
+    # Toward a common mean, the weights [J, J] by a shorter route, empty cells' rows included.
+    _matrix: Callable[[], Array] | None = None
 
 
 class _StoredParameter:
@@ -105,6 +107,9 @@ class Method(eqx.Module):
     interval_promise: ClassVar[str | None] = None
     outcome: ClassVar[str | None] = None
     parameter_shapes: ClassVar[dict[str, str]] = {}
+
+    # Whether every estimate lies between its mean and the target's fit.
+    _stays_between: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -5,12 +5,15 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, ratio, root, total
+from pcs_jax._arrays.arithmetic import largest, ratio, root, total
 from pcs_jax._arrays.linalg import inverse_cholesky
+from pcs_jax._arrays.spread import spread
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells
 from pcs_jax._protocol.basis import column_basis
 from pcs_jax._protocol.projection import Projection
+
+_EMPTY, _USABLE, _HUGE, _INVALID = range(4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,9 @@ class Problem:
     wald: Array
     counted: str | None = None
     target: Array | None = None
+    # project(mean), and for a common mean whether it and every deviation from it are finite.
+    _fitted: Array | None = None
+    _in_range: Array | None = None
 
     @property
     def size(self) -> Array:
@@ -53,27 +59,36 @@ class Problem:
         return jnp.round(total(lax.stop_gradient(left)))
 
 
-def screen(cells: Cells) -> tuple[Array, Array]:
-    """Which cells of one problem are usable [J], and the problem's status []."""
+def usable_cells(cells: Cells) -> Array:
+    """Which cells [J] of one problem are neither empty nor invalid."""
     count, variance = cells.count, cells.variance
-    empty = (count == 0) | ((variance == jnp.inf) & (count > 0))
     usable = (count > 0) & (count < jnp.inf) & (variance >= 0) & (variance < jnp.inf)
-    usable &= jnp.isfinite(cells.mean)
-    return usable, first_failure(
-        cells.status,
-        flag(any_of(~usable & ~empty), Status.INVALID_CELL),
-        flag(~any_of(usable), Status.NO_DATA),
-    )
+    return usable & jnp.isfinite(cells.mean)
+
+
+def screen(cells: Cells) -> tuple[Array, Array]:
+    """The usable cells [J] of one problem, and the status [] that its cells give it."""
+    return usable_cells(cells), _status_of(cells, largest(_marks(cells)))
+
+
+def _marks(cells: Cells) -> Array:
+    """What each cell is, in codes whose maximum says what the problem is."""
+    usable = usable_cells(cells)
+    empty = (cells.count == 0) | ((cells.variance == jnp.inf) & (cells.count > 0))
+    huge = jnp.abs(cells.mean) > jnp.finfo(cells.mean.dtype).max / 2
+    marks = jnp.where(usable, jnp.where(huge, _HUGE, _USABLE), jnp.where(empty, _EMPTY, _INVALID))
+    return marks.astype(jnp.int8)
+
+
+def _status_of(cells: Cells, mark: Array) -> Array:
+    invalid, no_data = flag(mark == _INVALID, Status.INVALID_CELL), flag(mark == _EMPTY, Status.NO_DATA)
+    return first_failure(cells.status, invalid, no_data)
 
 
 def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, Array]:
-    """The problem of the ``observed`` cells, and a status for its target and covariance."""
-    mean, within, count = (
-        jnp.where(observed, x, 0) for x in (cells.mean, cells.variance, cells.count)
-    )
-    variance, precision = ratio(within, count), ratio(count, within)
+    """The problem of the ``observed`` cells, and the status of its cells, target and covariance."""
     general = target is not None or cells.covariance is not None
-    precision = jnp.where(observed & (within == 0), _exact_precision(precision, general), precision)
+    mean, variance, precision, count = _screened(cells, observed, general)
 
     basis = whitener = target_status = covariance_status = None
     if target is not None:
@@ -84,9 +99,18 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
     if cells.covariance is not None:
         whitener, covariance_status = _whitener(cells.covariance, variance, observed)
 
-    project = Projection(precision, basis, whitener)
-    deviation = jnp.where(observed, mean - project(mean), 0)
-    wald = project.inner(deviation, deviation)
+    if general:
+        project = Projection(precision, basis, whitener)
+        fitted, mark, in_range = project(mean), largest(_marks(cells)), None
+        deviation = jnp.where(observed, mean - fitted, 0)
+        wald = project.inner(deviation, deviation)
+    else:
+        found = spread(precision, mean, _marks(cells))
+        centre, wald, mark = found.origin + found.offset, found.squares, found.mark
+        project = Projection(precision, mass=found.mass)
+        fitted = jnp.broadcast_to(centre, mean.shape)
+        deviation = jnp.where(observed, found.gap(mean), 0)
+        in_range = (mark != _HUGE) & jnp.isfinite(centre) & ~jnp.isnan(wald)
     problem = Problem(
         mean=mean,
         variance=variance,
@@ -98,8 +122,20 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
         wald=wald,
         counted=cells.counted,
         target=target,
+        _fitted=fitted,
+        _in_range=in_range,
     )
-    return problem, first_failure(target_status, covariance_status)
+    return problem, first_failure(_status_of(cells, mark), target_status, covariance_status)
+
+
+def _screened(cells: Cells, observed: Array, general: bool) -> tuple[Array, Array, Array, Array]:
+    """The mean, its variance, its precision and the count."""
+    mean, within, count = (
+        jnp.where(observed, x, 0) for x in (cells.mean, cells.variance, cells.count)
+    )
+    precision = ratio(count, within)
+    exact = _exact_precision(precision, general)
+    return mean, ratio(within, count), jnp.where(observed & (within == 0), exact, precision), count
 
 
 def _exact_precision(precision: Array, general: bool) -> Array:

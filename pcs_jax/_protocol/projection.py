@@ -12,18 +12,20 @@ class Projection:
     """The fit of the target under given precisions [J], and a correlation if there is one.
 
     ``basis`` is None for a common mean, and ``whitener`` is the inverse Cholesky factor of the
-    correlation. Unless the basis is wide, trailing axes of the arguments may hold many problems.
+    correlation. ``mass`` is the precisions' sum, if that is at hand.
+    Unless the basis is wide, trailing axes of the arguments may hold many problems.
     """
 
     def __init__(
-        self, precision: Array, basis: Basis | None = None, whitener: Array | None = None
+        self, precision: Array, basis: Basis | None = None, whitener: Array | None = None, *, mass: Array | None = None
     ) -> None:
         if basis is None and whitener is not None:
             basis = Basis(jnp.ones_like(precision)[:, None], jnp.zeros(1, precision.dtype))
         self.precision, self.basis, self.whitener = precision, basis, whitener
         self._fit: _CommonMean | _GramSchmidt | _Householder
         if basis is None:
-            self._fit = _CommonMean(precision)
+            self.mass = total(precision) if mass is None else mass
+            self._fit = _CommonMean(precision, self.mass)
         else:
             self._fit = (_GramSchmidt if basis.is_narrow else _Householder)(self, basis)
 
@@ -66,8 +68,8 @@ def _log_or_zero(x: Array) -> Array:
 
 
 class _CommonMean:
-    def __init__(self, precision: Array) -> None:
-        self.precision, self.mass = precision, total(precision)
+    def __init__(self, precision: Array, mass: Array) -> None:
+        self.precision, self.mass = precision, mass
 
     def fitted(self, x: Array) -> Array:
         weighted = self.precision * x
