@@ -41,7 +41,9 @@ def _merge(left: Spread, right: Spread) -> Spread:
     """The update of Chan, Golub and LeVeque (1983), about the heavier part."""
     swap = left.mass < right.mass
     heavy, light = jax.tree.map(lambda a, b: jnp.where(swap, b, a), (left, right), (right, left))
-    gap = jnp.where(light.mass > 0, (light.origin - heavy.origin) + (light.offset - heavy.offset), 0)
+    gap = jnp.where(
+        light.mass > 0, (light.origin - heavy.origin) + (light.offset - heavy.offset), 0
+    )
     share = ratio(light.mass, heavy.mass + light.mass)
     return Spread(
         mass=heavy.mass + light.mass,

@@ -21,7 +21,10 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """The moments [..., J] and status [...] of the columns y, group and, if given, weight."""
 
     def one_panel(*columns: Array) -> tuple[Moments, Array]:
-        ways = {name: functools.partial(_summarize_panel, num_cells, few) for name, few in _FEW_CELLS.items()}
+        ways = {
+            name: functools.partial(_summarize_panel, num_cells, few)
+            for name, few in _FEW_CELLS.items()
+        }
         return by_platform(*columns, **ways)
 
     kernels = ("rows.weighted", None) if len(columns) > 2 else ("rows.moments", "rows.gradient")

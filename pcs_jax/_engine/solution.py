@@ -39,7 +39,9 @@ class Solution(NamedTuple):
     smoother: Smoother
     status: Array
 
-    def smooth(self, mean: Array, smoothed: Array | None = None, fitted: Array | None = None) -> Array:
+    def smooth(
+        self, mean: Array, smoothed: Array | None = None, fitted: Array | None = None
+    ) -> Array:
         """The weights applied to ``mean``, with empty and exactly known cells put right.
 
         ``smoothed`` and ``fitted`` are the smoother's and the target's values for it, if at hand.

@@ -81,7 +81,10 @@ def _marks(cells: Cells) -> Array:
 
 
 def _status_of(cells: Cells, mark: Array) -> Array:
-    invalid, no_data = flag(mark == _INVALID, Status.INVALID_CELL), flag(mark == _EMPTY, Status.NO_DATA)
+    invalid, no_data = (
+        flag(mark == _INVALID, Status.INVALID_CELL),
+        flag(mark == _EMPTY, Status.NO_DATA),
+    )
     return first_failure(cells.status, invalid, no_data)
 
 

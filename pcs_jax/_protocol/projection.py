@@ -17,7 +17,12 @@ class Projection:
     """
 
     def __init__(
-        self, precision: Array, basis: Basis | None = None, whitener: Array | None = None, *, mass: Array | None = None
+        self,
+        precision: Array,
+        basis: Basis | None = None,
+        whitener: Array | None = None,
+        *,
+        mass: Array | None = None,
     ) -> None:
         if basis is None and whitener is not None:
             basis = Basis(jnp.ones_like(precision)[:, None], jnp.zeros(1, precision.dtype))
