@@ -49,6 +49,7 @@ def test_the_fast_way_through_text_agrees_with_the_csv_module(read, monkeypatch,
         fast = outcome(read, content)
         with monkeypatch.context() as patch:
             patch.setattr(delimited._Body, "_read_regular", lambda *_: None)
+            patch.setattr(delimited.Header, "is_plainly_data", lambda *_: False)
             assert outcome(read, content) == fast, content
         tables += not isinstance(fast, str)
     assert 0.2 < tables / count < 0.8

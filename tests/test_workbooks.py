@@ -82,6 +82,14 @@ def test_repeated_headers_and_a_cell_in_the_far_corner(read):
     assert [text.rpartition(": ")[2] for text in read.request.remarks] == ["row 4.", "row 1048576."]
 
 
+def test_a_sheet_is_the_same_in_pieces_of_any_size(read, monkeypatch):
+    rows = [(f"label {i // 2}", i) for i in range(40)]
+    book = xlsx(rows, merged=[f"A{i}:A{i + 1}" for i in range(2, 42, 2)])
+    for size in (1, 37, 2**16):
+        monkeypatch.setattr("pcs_jax._files.xlsx._PIECE_BYTES", size)
+        assert read(book).rows() == rows
+
+
 def test_xml_as_other_programs_write_it(read):
     def change(xml):
         xml = re.sub(r' r="[A-Z]*\d+"', "", xml)
@@ -102,7 +110,7 @@ def test_xml_as_other_programs_write_it(read):
         (lambda xml: xml.replace('r="2"', 'r="1048577"'), "limit of 1,048,576 rows"),
         (lambda xml: xml.replace('r="B2"', 'r="ZZZZZ2"'), "16,384 columns"),
         (lambda xml: '<!DOCTYPE x [<!ENTITY a "a">]>' + xml, "document type"),
-        (lambda xml: xml[:-40], "as Excel"),
+        (lambda xml: xml[: xml.index("</sheetData>")], "as Excel"),
     ],
 )
 def test_a_bad_sheet_is_refused(read, change, message):

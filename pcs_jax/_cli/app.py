@@ -38,7 +38,7 @@ COLUMNS = "COL[,COL]"
 Files = Annotated[
     list[str],
     typer.Argument(
-        metavar="FILE...",
+        metavar="FILE",
         help="CSV, Parquet, Feather, Excel, Stata, SPSS or SAS, compressed or not; several "
         "such parts, a folder of them or a pattern such as 'sales/*.csv'; or - for standard input.",
     ),

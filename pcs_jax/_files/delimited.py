@@ -214,7 +214,7 @@ class _Body:
                 raise limits.too_long(f"the field that opens on line {self.line + 1}") from None
             if len(taken) > 1:
                 self._review_quote(taken)
-            if self._is_data(row):
+            if self.header.is_plainly_data(row) or self._is_data(row):
                 lines.append(self.line + 1)
                 rows.append(pick(row))
             self.line += len(taken)

@@ -16,6 +16,10 @@ _TOTAL = re.compile(TOTAL)
 _SAMPLED_CELLS = 20_000
 
 
+def _names_a_total(cell: str) -> bool:
+    return not cell[-1:].isdigit() and _TOTAL.search(cell.strip()) is not None
+
+
 class Header:
     """The names in a header row, and where the wanted columns are. ``unit`` is line or row."""
 
@@ -28,6 +32,8 @@ class Header:
         self._titles = {i: folded(names[i]) for i in self.positions.values()}
         # Data seldom hold the name of a column of numbers, so that is the quickest sign.
         self._telling = self.positions[request.names[-1]]
+        self._label = min(self.labels, default=None)
+        self._number_starts = {"", *"0123456789-"} - {self._titles[self._telling][:1]}
 
     def is_data(self, number: int, cells: Mapping[int, Any]) -> bool:
         """Whether the row with these filled cells is data. If not, and not blank, it is noticed."""
@@ -50,9 +56,20 @@ class Header:
                 self.request.notice("Skipped as units", self.place(number))
                 return False
         first = cells.get(0)
-        if 0 not in self.labels and isinstance(first, str) and _TOTAL.search(first.strip()):
+        if 0 not in self.labels and isinstance(first, str) and _names_a_total(first):
             self.notice_total(number)
         return True
+
+    def is_plainly_data(self, row: list[str]) -> bool:
+        """A quick test that most rows of text pass, and after which ``is_data`` has no doubt."""
+        return (
+            len(row) == self.width
+            and self.seen_data
+            and self._label is not None
+            and bool(row[self._label].strip())
+            and row[self._telling][:1] in self._number_starts
+            and (0 in self.labels or not _names_a_total(row[0]))
+        )
 
     def _holds_units(self, cells: Mapping[int, Any]) -> bool:
         """Whether the row has only such cells as ``kg``, ``(%)`` or ``-`` for its numbers."""

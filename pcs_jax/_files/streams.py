@@ -1,10 +1,8 @@
 """A file's bytes, taken out of any compression or archive, and its format told from them."""
 
-import bz2
 import contextlib
-import gzip
+import importlib
 import io
-import lzma
 import os
 import re
 import shutil
@@ -12,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from pcs_jax._files import limits
 from pcs_jax._system.scratch import scratch_folder
@@ -53,12 +51,11 @@ _UNREAD_FORMATS = {
     "NumPy": rb"\x93NUMPY",
     "pickle": rb"\x80[\x02-\x05]",
 }
-_DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {
-    "gzip": gzip.open,
-    "bzip2": bz2.open,
-    "xz": lzma.open,
-}
-DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+# Some builds of Python lack the last two modules, so each is imported only for a file of its kind.
+_DECOMPRESSORS = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
+_DAMAGE: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, zipfile.BadZipFile)
+with contextlib.suppress(ImportError):
+    _DAMAGE += (importlib.import_module("lzma").LZMAError,)
 # Enough to show at once that a file which is dense from its start is over the limit.
 _HEAD_BYTES = limits.EXPANDED_BYTES // limits.EXPANSION
 _PIECE_BYTES = 2**22
@@ -128,9 +125,9 @@ def unread_format(name: str, kind: str) -> ValueError:
 
 
 def _decompressed(packed: Stream, name: str) -> Stream:
-    decompress = _DECOMPRESSORS[packed.kind]
+    decompress = importlib.import_module(_DECOMPRESSORS[packed.kind]).open
     # A trial of the head alone refuses a dense file before any of its rows are parsed.
-    with contextlib.suppress(*DAMAGE), decompress(io.BytesIO(packed.head)) as trial:
+    with contextlib.suppress(*_DAMAGE), decompress(io.BytesIO(packed.head)) as trial:
         while trial.read(_PIECE_BYTES):
             limits.check_expansion(trial.tell(), len(packed.head))
     file = decompress(packed)
@@ -146,7 +143,7 @@ def _decompressed(packed: Stream, name: str) -> Stream:
 def _read_or_explain(file: IO[bytes], size: int, name: str, kind: str) -> bytes:
     try:
         return file.read(size)
-    except DAMAGE as error:
+    except _DAMAGE as error:
         raise ValueError(f"{name} is a damaged {kind} file: {error}") from None
 
 
@@ -154,7 +151,7 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
     """A workbook, which is a zip file, or else the archive's one member."""
     try:
         archive = stack.enter_context(zipfile.ZipFile(path))
-    except (*DAMAGE, NotImplementedError, UnicodeDecodeError) as error:
+    except (*_DAMAGE, NotImplementedError, UnicodeDecodeError) as error:
         raise ValueError(f"cannot read {name} as Excel or zip: {error}") from None
     members = archive.infolist()
     limits.check_expansion(sum(member.file_size for member in members), os.path.getsize(path))
@@ -181,7 +178,7 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
         )
     try:
         file = stack.enter_context(archive.open(files[0]))
-    except (*DAMAGE, RuntimeError, UnicodeDecodeError) as error:
+    except (*_DAMAGE, RuntimeError, UnicodeDecodeError) as error:
         cause = "it needs a password" if "password" in str(error) else error
         raise ValueError(f"cannot read {name} as zip: {cause}") from None
     return Stream(lambda size: _read_or_explain(file, size, name, "zip"))

@@ -11,8 +11,7 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import Any
-from xml.parsers import expat
+from xml.etree.ElementTree import Element, ParseError, TreeBuilder, XMLParser, fromstring
 
 from pcs_jax._files import limits
 from pcs_jax._files.sheets import (
@@ -25,6 +24,7 @@ from pcs_jax._files.sheets import (
     number_format,
     shown_moment,
 )
+from pcs_jax._text.display import quoted
 
 _PIECE_BYTES = 2**16
 _MERGED = re.compile(rb"""mergeCell\s[^<>]*?ref=["']([A-Z]{1,3})(\d+):([A-Z]{1,3})(\d+)""")
@@ -50,7 +50,7 @@ class _Book:
         self.sheets = {}
         for tag, given in elements:
             if tag == "sheet":
-                kind, part = links[next(x for key, x in given.items() if key.endswith(":id"))]
+                kind, part = links[next(x for key, x in given.items() if key.endswith("}id"))]
                 if kind == "worksheet":
                     self.sheets[given["name"]] = Sheet(
                         functools.partial(self._rows, part), functools.partial(self._merged, part)
@@ -60,40 +60,48 @@ class _Book:
         if part.lower() not in self.members:
             raise KeyError(f"{part} is missing")
         with self.archive.open(self.members[part.lower()]) as file:
+            if b"<!DOCTYPE" in file.peek(512).partition(b"xmlns")[0]:  # type: ignore[attr-defined]
+                raise ParseError("it declares a document type, which no workbook does")
             yield from iter(lambda: file.read(_PIECE_BYTES), b"")
 
-    def _parse(self, part: str, handler: "_Handler") -> Iterator[None]:
-        """Feed the part to ``handler``, pausing after each piece."""
-        parser = expat.ParserCreate()
-        parser.buffer_text = True
-        parser.StartElementHandler, parser.EndElementHandler = handler.start, handler.end
-        parser.CharacterDataHandler = handler.characters
-        parser.StartDoctypeDeclHandler = _refuse_entities
-        fed = 0
+    def _children(self, part: str, parent: str | None = None) -> Iterator[Element]:
+        """Each finished element within the root, or within its child ``parent``, then forgotten."""
+        builder = TreeBuilder()
+        # An element opened beforehand lets the tree be seen while it grows.
+        document = builder.start("document", {})
+        parser, unfinished = XMLParser(target=builder), 0
+        holder = None
         for piece in self._pieces(part):
-            parser.Parse(piece)
-            fed += len(piece)
-            # Expat holds an unfinished tag, and the handler an unfinished text.
-            if max(fed - parser.CurrentByteIndex, handler.length) > limits.CHARACTERS:
-                raise limits.too_long("a cell")
-            yield
-        parser.Parse(b"", True)
-        yield
+            parser.feed(piece)
+            unfinished += len(piece)
+            if holder is None and len(document):
+                holder = document[0] if parent is None else document[0].find(f"{{*}}{parent}")
+            if holder is not None and len(holder) > 1:
+                yield from holder[:-1]
+                del holder[:-1]
+                unfinished = 0
+            if holder is not None and parent is not None and document[0][-1] is not holder:
+                break
+            if unfinished > limits.CHARACTERS:
+                raise limits.too_long("a row of the workbook")
+        else:
+            parser.close()
+        if holder is not None:
+            yield from holder
 
-    def _parse_whole(self, part: str, handler: "_Handler", most_bytes: int) -> None:
+    def _check_size(self, part: str, most_bytes: int) -> None:
         member = self.members.get(part.lower())
         if member and self.archive.getinfo(member).file_size > most_bytes:
             raise ValueError(
                 f"the workbook's {part} is over the limit of {most_bytes >> 20:,} MiB; save the "
                 "sheet as CSV"
             )
-        for _ in self._parse(part, handler):
-            pass
 
     def _elements(self, part: str) -> list[tuple[str, dict[str, str]]]:
-        handler = _Elements()
-        self._parse_whole(part, handler, limits.WORKBOOK_BYTES // 16)
-        return handler.found
+        """The name and attributes of every element of a small part, in order."""
+        self._check_size(part, limits.WORKBOOK_BYTES // 16)
+        root = fromstring(b"".join(self._pieces(part)))
+        return [(element.tag.rpartition("}")[2], element.attrib) for element in root.iter()]
 
     def _links(self, part: str) -> dict[str, tuple[str, str]]:
         """The kind and the path of each part that this one refers to."""
@@ -128,16 +136,58 @@ class _Book:
         return {str(i): make for i, style in enumerate(styles) if (make := makers[style])}
 
     def _strings(self, part: str | None) -> list[str]:
-        handler = _Strings()
-        if part and part.lower() in self.members:
-            self._parse_whole(part, handler, limits.WORKBOOK_BYTES)
-        return handler.found
+        if part is None or part.lower() not in self.members:
+            return []
+        self._check_size(part, limits.WORKBOOK_BYTES)
+        return [_text(item) for item in self._children(part) if item.tag.endswith("si")]
 
     def _rows(self, part: str) -> Iterator[Row]:
-        handler = _Rows(self.strings, self.formats)
-        for _ in self._parse(part, handler):
-            yield from handler.found
-            handler.found.clear()
+        number = 0
+        for count, row in enumerate(self._children(part, "sheetData"), 1):
+            number = _whole_number(row.get("r")) or number + 1
+            space = row.tag.removesuffix("row")
+            value, cells, column = space + "v", {}, -1
+            for element in row.findall(space + "c"):
+                address = element.get("r")
+                column = _column(address.rstrip("0123456789")) if address else column + 1
+                if text := element.findtext(value):
+                    cell = self._cell(element, text)
+                elif (inline := element.find(space + "is")) is not None:
+                    cell = _text(inline)
+                elif element.find(space + "f") is not None and element.get("t") != "str":
+                    cell = UNCALCULATED
+                else:
+                    continue
+                if not isinstance(cell, str) or cell.strip():
+                    cells[column] = cell
+            if (
+                max(number, count) > limits.SHEET_ROWS
+                or max(cells, default=0) >= limits.SHEET_COLUMNS
+            ):
+                raise ValueError(
+                    f"the sheet is larger than Excel's limit of {limits.SHEET_ROWS:,} rows and "
+                    f"{limits.SHEET_COLUMNS:,} columns"
+                )
+            if cells:
+                yield number, cells
+
+    def _cell(self, element: Element, text: str) -> Cell:
+        kind = element.get("t", "n")
+        if kind == "s":
+            return self.strings[_whole_number(text)]
+        if kind == "b":
+            return "FALSE" if text in ("0", "false") else "TRUE"
+        try:
+            if kind == "n":
+                if make := self.formats.get(element.get("s", "0")):
+                    return make(float(text))
+                # A long identifier has more digits than a float keeps.
+                return int(text) if 15 < len(text) < 40 and text.isdigit() else float(text)
+            if kind == "d":
+                return shown_moment(datetime.datetime.fromisoformat(text.removesuffix("Z")))
+        except ValueError:
+            pass
+        return _unescaped(text)
 
     def _merged(self, part: str) -> list[Merged]:
         """They are listed after the rows, and a search finds them far sooner than a parse."""
@@ -160,140 +210,30 @@ def _of_kind(links: dict[str, tuple[str, str]], wanted: str) -> str | None:
     return next((part for kind, part in links.values() if kind == wanted), None)
 
 
-def _refuse_entities(*_: Any) -> None:
-    raise expat.ExpatError("it declares a document type, which no workbook does")
-
-
 @functools.lru_cache(limits.SHEET_COLUMNS)
 def _column(letters: str) -> int:
     if not re.fullmatch("[A-Za-z]{1,7}", letters):
-        raise expat.ExpatError("a cell has no valid address")
+        raise ParseError("a cell has no valid address")
     return functools.reduce(lambda n, letter: 26 * n + ord(letter) - 64, letters.upper(), 0) - 1
 
 
-class _Handler:
-    """Gathers the text of the ``v`` and ``t`` elements, less pronunciation guides."""
-
-    def __init__(self) -> None:
-        self.pieces: list[str] = []
-        self.length = 0
-        self.listening = self.in_guide = False
-
-    def start(self, tag: str, given: dict[str, str]) -> None:
-        if ":" in tag:
-            tag = tag.rpartition(":")[2]
-        if tag == "v" or tag == "t":
-            self.listening = not self.in_guide
-        elif tag == "rPh":
-            self.in_guide = True
-        else:
-            self.opened(tag, given)
-
-    def end(self, tag: str) -> None:
-        if self.listening:
-            self.listening = False
-            return
-        if ":" in tag:
-            tag = tag.rpartition(":")[2]
-        if tag == "rPh":
-            self.in_guide = False
-        else:
-            self.closed(tag)
-
-    def characters(self, text: str) -> None:
-        if self.listening:
-            self.pieces.append(text)
-            self.length += len(text)
-
-    def take_text(self) -> str:
-        text = "".join(self.pieces)
-        self.pieces, self.length = [], 0
-        return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), text) if "_x" in text else text
-
-    def opened(self, tag: str, given: dict[str, str]) -> None:
-        """Called at the start of any other element."""
-
-    def closed(self, tag: str) -> None:
-        """Called at its end."""
+def _whole_number(text: str | None) -> int:
+    if text and not text.strip().isdecimal():
+        raise ParseError(f"{quoted(text)} stands where a row's or a text's number should")
+    return int(text or 0)
 
 
-class _Elements(_Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: list[tuple[str, dict[str, str]]] = []
-
-    def opened(self, tag: str, given: dict[str, str]) -> None:
-        self.found.append((tag, given))
-
-
-class _Strings(_Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: list[str] = []
-
-    def closed(self, tag: str) -> None:
-        if tag == "si":
-            self.found.append(self.take_text())
-
-
-class _Rows(_Handler):
-    def __init__(self, strings: list[str], formats: dict[str, Callable[[float], Cell]]) -> None:
-        super().__init__()
-        self.strings, self.formats = strings, formats
-        self.found: list[Row] = []
-        self.row, self.column, self.rows_seen = 0, -1, 0
-        self.cells: dict[int, Cell] = {}
-        self.attributes: dict[str, str] = {}
-        self.formula = False
-
-    def opened(self, tag: str, given: dict[str, str]) -> None:
-        if tag == "c":
-            address = given.get("r")
-            self.column = _column(address.rstrip("0123456789")) if address else self.column + 1
-            self.attributes, self.formula = given, False
-            if self.column >= limits.SHEET_COLUMNS:
-                raise _too_large()
-        elif tag == "f":
-            self.formula = True
-        elif tag == "row":
-            self.row, self.column, self.cells = int(given.get("r", self.row + 1)), -1, {}
-            self.rows_seen += 1
-            if max(self.row, self.rows_seen) > limits.SHEET_ROWS:
-                raise _too_large()
-
-    def closed(self, tag: str) -> None:
-        if tag == "c":
-            kind = self.attributes.get("t", "n")
-            if text := self.take_text():
-                cell = self._cell(kind, text)
-                if not isinstance(cell, str) or cell.strip():
-                    self.cells[self.column] = cell
-            elif self.formula and kind != "str":
-                self.cells[self.column] = UNCALCULATED
-        elif tag == "row" and self.cells:
-            self.found.append((self.row, self.cells))
-
-    def _cell(self, kind: str, text: str) -> Cell:
-        try:
-            if kind == "n":
-                if make := self.formats.get(self.attributes.get("s", "0")):
-                    return make(float(text))
-                # A long identifier has more digits than a float keeps.
-                return int(text) if 15 < len(text) < 40 and text.isdigit() else float(text)
-            if kind == "s":
-                return self.strings[int(text)]
-            if kind == "d":
-                return shown_moment(datetime.datetime.fromisoformat(text.removesuffix("Z")))
-        except ValueError:
-            if kind == "s":
-                raise expat.ExpatError(f"row {self.row} refers to no text") from None
-        if kind == "b":
-            return "FALSE" if text in ("0", "false") else "TRUE"
-        return text
-
-
-def _too_large() -> ValueError:
-    return ValueError(
-        f"the sheet is larger than Excel's limit of {limits.SHEET_ROWS:,} rows and "
-        f"{limits.SHEET_COLUMNS:,} columns"
+def _text(item: Element) -> str:
+    """A text's runs, less any guide to their pronunciation."""
+    pieces = (
+        element.text or ""
+        for run in item
+        if not run.tag.endswith("rPh")
+        for element in run.iter()
+        if element.tag == "t" or element.tag.endswith("}t")
     )
+    return _unescaped("".join(pieces))
+
+
+def _unescaped(text: str) -> str:
+    return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), text) if "_x" in text else text
