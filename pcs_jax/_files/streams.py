@@ -56,6 +56,7 @@ _DECOMPRESSORS = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
 _DAMAGE: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, zipfile.BadZipFile)
 with contextlib.suppress(ImportError):
     _DAMAGE += (importlib.import_module("lzma").LZMAError,)
+_ZIP_DAMAGE: tuple[type[Exception], ...] = (*_DAMAGE, RuntimeError, UnicodeDecodeError)
 # Enough to show at once that a file which is dense from its start is over the limit.
 _HEAD_BYTES = limits.EXPANDED_BYTES // limits.EXPANSION
 _PIECE_BYTES = 2**22
@@ -151,7 +152,7 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
     """A workbook, which is a zip file, or else the archive's one member."""
     try:
         archive = stack.enter_context(zipfile.ZipFile(path))
-    except (*_DAMAGE, NotImplementedError, UnicodeDecodeError) as error:
+    except _ZIP_DAMAGE as error:
         raise ValueError(f"cannot read {name} as Excel or zip: {error}") from None
     members = archive.infolist()
     limits.check_expansion(sum(member.file_size for member in members), os.path.getsize(path))
@@ -178,7 +179,7 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
         )
     try:
         file = stack.enter_context(archive.open(files[0]))
-    except (*_DAMAGE, RuntimeError, UnicodeDecodeError) as error:
+    except _ZIP_DAMAGE as error:
         cause = "it needs a password" if "password" in str(error) else error
         raise ValueError(f"cannot read {name} as zip: {cause}") from None
     return Stream(lambda size: _read_or_explain(file, size, name, "zip"))
