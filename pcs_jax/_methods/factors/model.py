@@ -19,7 +19,7 @@ def standardize(problem: Problem, ids: Array) -> tuple[Model, Array]:
     unit = jnp.where(typical > 0, typical, ratio(total(problem.deviation**2), problem.size))
     unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1))
     # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
-    variance = jnp.where(noisy, problem.variance / unit, float(jnp.finfo(dtype).eps) ** 0.45)
+    variance = jnp.where(noisy, problem.variance / unit, float(jnp.finfo(dtype).eps) ** 0.35)
     target, unused = basis or (jnp.ones_like(variance)[:, None], jnp.zeros(1, dtype))
     unused = jnp.where(problem.size > 0, unused, 1)
     return Model(variance, problem.observed.astype(dtype), ids, target, unused), unit

@@ -60,10 +60,12 @@ def fit_variances(layout: Layout, model: Model, mean: Array, dof: Array) -> tupl
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         best, trial, length, idle, count = carry
         new = _evaluate(layout, model, mean, trial)
-        rounding = 64 * eps * (dof.sum() + jnp.abs(new.value))
+        # Elimination cancels terms as large as a factor's variance times the total precision.
+        cancelled = trial[:-1].sum() * (model.observed / (model.variance + trial[-1])).sum()
+        rounding = eps * (64 * (dof.sum() + jnp.abs(new.value)) + cancelled)
         lower = new.value < best.value - rounding
         # Near the minimum, rounding in the value exceeds the gain of a correct step.
-        accepted = lower | ((new.value < best.value + 1e3 * rounding) & (slope(new) < slope(best)))
+        accepted = lower | ((new.value < best.value + 100 * rounding) & (slope(new) < slope(best)))
         idle = jnp.where(lower | (accepted & (slope(new) < 0.5 * slope(best))), 0, idle + 1)
         new = new._replace(curvature=_refined_curvature(best, new, dof))
         best = jax.tree.map(functools.partial(jnp.where, accepted), new, best)
