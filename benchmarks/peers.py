@@ -1,14 +1,16 @@
-"""The same computations as a competent user would write them in NumPy, Numba, Polars and SciPy."""
+"""The same computations as an expert would write them in NumPy, Numba, JAX, Polars and SciPy."""
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numba
 import numpy as np
 import polars as pl
 from scipy import optimize
 
-parallel = numba.njit(parallel=True, fastmath=True)
-inline = numba.njit(fastmath=True, inline="always")
+parallel = numba.njit(parallel=True, fastmath=True, error_model="numpy")
+inline = numba.njit(fastmath=True, error_model="numpy", inline="always")
 
 
 def _deviations(mean: Any, variance: Any, count: Any) -> tuple[Any, Any, Any, Any]:
@@ -45,12 +47,107 @@ def _shrink_one(mean: Any, variance: Any, count: Any, out: Any) -> None:
         out[j] = mean[j] - (mean[j] - centre) * removed
 
 
+def _into(shape: Any, loop: Any, *arrays: Any) -> Any:
+    """NumPy's large arrays get huge pages, and those that Numba allocates do not."""
+    out = np.empty(shape, arrays[0].dtype)
+    loop(*arrays, out)
+    return out
+
+
 @parallel
-def numba_shrink(mean: Any, variance: Any, count: Any) -> Any:
-    out = np.empty_like(mean)
+def _shrink_all(mean: Any, variance: Any, count: Any, out: Any) -> None:
     for b in numba.prange(len(mean)):
         _shrink_one(mean[b], variance[b], count[b], out[b])
-    return out
+
+
+def numba_shrink(mean: Any, variance: Any, count: Any) -> Any:
+    return _into(mean.shape, _shrink_all, mean, variance, count)
+
+
+@parallel
+def _weigh_all(mean: Any, variance: Any, count: Any, out: Any) -> None:
+    cells = mean.shape[1]
+    for b in numba.prange(len(mean)):
+        # The last row holds the precisions until its own turn comes.
+        y, precision = mean[b], out[b, cells - 1]
+        mass = centre = mean.dtype.type(0)
+        for j in range(cells):
+            precision[j] = count[b, j] / variance[b, j]
+            mass += precision[j]
+            centre += precision[j] * y[j]
+        scale = one = mean.dtype.type(1)
+        common = one / mass
+        centre *= common
+        for j in range(cells):
+            scale += precision[j] * (y[j] - centre) * (y[j] - centre)
+        paired = one / scale
+        for k in range(cells):
+            pull = (y[k] - centre) * paired
+            for j in range(cells):
+                out[b, k, j] = precision[j] * (common + pull * (y[j] - centre))
+
+
+def numba_weights(mean: Any, variance: Any, count: Any) -> Any:
+    return _into((*mean.shape, mean.shape[1]), _weigh_all, mean, variance, count)
+
+
+def numpy_regression(mean: Any, variance: Any, count: Any, target: Any) -> Any:
+    """PCS toward a shared target, by batched normal equations."""
+    precision, width = count / variance, target.shape[1]
+    products = (target[:, :, None] * target[:, None]).reshape(len(target), -1)
+    gram = (precision @ products).reshape(-1, width, width)
+    slopes = np.linalg.solve(gram, ((precision * mean) @ target)[..., None])[..., 0]
+    deviation = mean - slopes @ target.T
+    wald = np.einsum("bj,bj,bj->b", precision, deviation, deviation)
+    return mean - deviation / (1 + wald[:, None])
+
+
+@parallel
+def _reml_all(mean: Any, variance: Any, count: Any, out: Any) -> None:
+    """Fisher scoring from the moment estimate."""
+    zero, one = mean.dtype.type(0), mean.dtype.type(1)
+    tolerance = np.sqrt(np.finfo(mean.dtype).eps)
+    for b in numba.prange(len(mean)):
+        y, v, size = mean[b], out[b], mean.dtype.type(mean.shape[1])
+        noise = linear = square = zero
+        for j in range(len(y)):
+            v[j] = variance[b, j] / count[b, j]
+            noise += v[j] / size
+            linear += y[j]
+            square += y[j] * y[j]
+        tau2, centre = max((square - linear * linear / size) / (size - one) - noise, zero), zero
+        for _ in range(100):
+            w1 = w2 = w3 = wy = w2y = w2yy = zero
+            for j in range(len(y)):
+                w = one / (v[j] + tau2)
+                w1 += w
+                w2 += w * w
+                w3 += w * w * w
+                wy += w * y[j]
+                w2y += w * w * y[j]
+                w2yy += w * w * y[j] * y[j]
+            centre = wy / w1
+            score = w2yy - centre * (w2y + w2y - centre * w2) - w1 + w2 / w1
+            moved = max(tau2 + score / (w2 - (w3 + w3) / w1 + (w2 / w1) * (w2 / w1)), zero)
+            if abs(moved - tau2) <= tolerance * (tau2 + noise):
+                break
+            tau2 = moved
+        for j in range(len(y)):
+            out[b, j] = y[j] - v[j] / (v[j] + tau2) * (y[j] - centre)
+
+
+def numba_reml(mean: Any, variance: Any, count: Any) -> Any:
+    return _into(mean.shape, _reml_all, mean, variance, count)
+
+
+def jax_panels(y: Any, group: Any, cells: int) -> Any:
+    def one(y: Any, group: Any) -> Any:
+        count = jax.ops.segment_sum(jnp.ones_like(y), group, cells)
+        mean = jax.ops.segment_sum(y, group, cells) / count
+        spread = jax.ops.segment_sum((y - mean[group]) ** 2, group, cells)
+        return numpy_shrink(mean, spread / (count - 1), count)
+
+    return jax.vmap(one)(y, group)
 
 
 def numpy_panels(y: Any, group: Any, cells: int) -> Any:
@@ -128,17 +225,19 @@ def scipy_kernel(mean: Any, variance: Any, count: Any) -> Any:
     ]
 
 
-def scipy_reml(mean: Any, v: Any) -> Any:
+def scipy_reml(mean: Any, variance: Any, count: Any) -> Any:
     def deviance(tau2: float, y: Any, v: Any) -> float:
         w = 1 / (v + tau2)
         return np.log(w.sum()) - np.log(w).sum() + w @ (y - w @ y / w.sum()) ** 2
 
-    return [
-        optimize.minimize_scalar(
-            deviance, bounds=(0, 4 * y.var()), args=(y, one), method="bounded"
-        ).x
-        for y, one in zip(mean, v, strict=True)
-    ]
+    def shrunk(y: Any, v: Any) -> Any:
+        found = optimize.minimize_scalar(
+            deviance, bounds=(0, 4 * y.var()), args=(y, v), method="bounded"
+        )
+        w = 1 / (v + found.x)
+        return y - v * w * (y - w @ y / w.sum())
+
+    return np.array(list(map(shrunk, mean, variance / count)))
 
 
 def _relative_risk(truth: Any, mean: Any, variance: Any, count: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
+from pcs_jax._kernels.library import describe_route
 from pcs_jax._text.display import text_table
 from pcs_jax.paper import table_a_1
 
@@ -46,6 +47,7 @@ def _main() -> None:
         f"{jax.default_backend().upper()} ({seconds[0]:.1f} s the first time, with compilation)."
         f"\nTheir risk is {shrunk / raw:.3f} of the raw means'."
     )
+    print(describe_route())
 
 
 if __name__ == "__main__":

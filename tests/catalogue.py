@@ -64,7 +64,7 @@ def from_theory(mean, variance, count):
 
 
 def draws(mean, variance, count):
-    """The draws depend on the batch's shape, so only their finiteness is the same in any spelling."""
+    """The draws depend on the batch's shape, so spellings agree only on their being finite."""
     found = theory.limit_draws(jax.random.key(0), mean, variance, 2, weights="oracle")
     return mean + 0 * found[0]
 

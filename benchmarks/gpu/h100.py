@@ -67,5 +67,7 @@ def absent_device() -> Any:
         dnn_version_info {{ major: 9 }}
         gpu_device_info {{ {figures} cuda_compute_capability {{ major: 9 minor: 0 }} }}
     """
-    found = topologies.get_topology_desc(platform="cuda", target_config=description, topology="1x1x1")
+    found = topologies.get_topology_desc(
+        platform="cuda", target_config=description, topology="1x1x1"
+    )
     return found.devices[0]

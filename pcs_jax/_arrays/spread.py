@@ -25,7 +25,7 @@ class Spread(NamedTuple):
 
 
 def spread(weight: Array, value: Array, mark: Array) -> Spread:
-    """The sums over one axis. Each entry's whole ``mark`` ≥ 0 rides along, to save a pass of its own."""
+    """The sums over one axis. Each entry's whole ``mark`` ≥ 0 rides along, to save a pass."""
     return by_platform(weight, value, mark, cpu=_two_passes, accelerator=_one_pass)
 
 

@@ -37,4 +37,6 @@ class JamesStein(Method):
         def divergence() -> Array:
             return total(jnp.sign(problem.variance)) - removed * (dof - 2 * partial)
 
-        return Smoother(apply, estimate=problem.mean - removed * problem.deviation, divergence=divergence)
+        return Smoother(
+            apply, estimate=problem.mean - removed * problem.deviation, divergence=divergence
+        )

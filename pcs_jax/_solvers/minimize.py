@@ -57,7 +57,7 @@ def found_by(
 def best_descent(
     objective: Objective, solver: Solver, data: Any, starts: Array
 ) -> tuple[Array, Array]:
-    """The lowest point [P, *lanes] reached from ``starts`` [S, P, *lanes], and 1 if it converged."""
+    """The lowest point [P, *lanes] from ``starts`` [S, P, *lanes], and 1 if it converged."""
     eps = jnp.finfo(starts.dtype).eps
 
     def try_start(best: Any, start: Array) -> tuple[Any, None]:
