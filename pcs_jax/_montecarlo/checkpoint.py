@@ -97,7 +97,7 @@ class Checkpoint:
                     stacklevel=3,
                 )
             stored, totals = totals, repeat(done)
-            if not checkpoint_v1.same_totals(stored, totals):
+            if not checkpoint_v1.same_totals(stored, totals, self._study.source.dtype):
                 raise self._foreign(doubtful)
         return done, totals
 

@@ -71,12 +71,13 @@ def compare(
     return differing + [part for part in changed if part not in foreign], doubtful
 
 
-def same_totals(stored: Totals, repeated: Totals) -> bool:
-    """Whether the sums of errors and of their squares agree far within Monte Carlo error."""
+def same_totals(stored: Totals, repeated: Totals, dtype: np.dtype) -> bool:
+    """Whether the sums of errors and of their squares agree, but for rounding in ``dtype``."""
     _, first, second, _, fourth = repeated.error_powers
     noise = np.sqrt([second, fourth])
     gap = np.abs(stored.error_powers[1:3] - [first, second])
-    return bool((gap <= 0.003 * noise + 1e-5 * np.abs([first, second])).all())
+    eps = float(np.finfo(dtype).eps)
+    return bool((gap <= eps**0.35 * noise + 100 * eps * np.abs([first, second])).all())
 
 
 def _holds_foreign_code(contender: Contender) -> bool:
