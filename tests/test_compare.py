@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax._tables import folds
+from pcs_jax._tables.layout import Segments
+from pcs_jax._tables.statistics import cell_statistics
 
 
 def schools(rng, cells=30, rows=360, spread=0.3):
@@ -54,7 +56,7 @@ def test_leaving_one_cluster_out_matches_fit_and_predict(rng, method, options):
     clustered = {"cluster": "day"} if method == "james_stein" else {}
     result = pcs.compare(data, "y", "school", methods=method, cluster="day", **options)
     ours = by_hand(data, "day", method=method, **options, **clustered)
-    raw = by_hand(data, "day", method="ols", **{k: v for k, v in options.items() if k != "levels"})
+    raw = by_hand(data, "day", method="ols", weights=options.get("weights"))
     ratio = ours.sum() / raw.sum()
     se = np.std(ours - ratio * raw, ddof=1) / np.sqrt(5) / raw.mean()
     table = result.tidy().set_index("method")
@@ -92,9 +94,6 @@ def test_a_real_gain_is_found_and_a_tie_is_called_noise(rng):
 
 @pytest.mark.parametrize("size", ["trials", "exposure"])
 def test_events_are_dealt_without_loss(rng, size):
-    from pcs_jax._tables.layout import Segments
-    from pcs_jax._tables.statistics import cell_statistics
-
     trials = np.append(rng.integers(1, 50, 2000), [5e9, 5e9])
     events = np.append(rng.binomial(trials[:-2].astype(int), 0.3), [7, 5e9 - 7])
     whole = cell_statistics(events, Segments(np.arange(2002), 2002), size=trials)
@@ -134,3 +133,9 @@ def test_every_method_that_applies_is_compared(rng):
 def test_bad_options_name_their_cause(rng, options, message):
     with pytest.raises(ValueError, match=message):
         pcs.compare(schools(rng), "y", "school", **options)
+
+
+def test_too_few_rows_for_a_fold_to_be_spared():
+    data = pd.DataFrame({"y": [1.0, 2, 4, 7], "g": list("aabb")})
+    with pytest.raises(ValueError, match="with a fold held out: every cell has one row"):
+        pcs.compare(data, "y", "g", folds=2)

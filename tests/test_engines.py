@@ -224,9 +224,9 @@ def test_duckdbs_own_types_and_its_catalogue_is_left_alone():
     connection = duckdb.connect()
     rows = connection.sql(
         "select (['b', 'a'][i % 2 + 1])::enum('b', 'a') as g, md5((i // 4)::text)::uuid as id, "
-        "(i * i)::decimal(9, 2) as y from range(8) t(i)"
+        "to_days((i % 2 * 40)::int) as wait, (i * i)::decimal(9, 2) as y from range(8) t(i)"
     )
-    result = raw_fit(rows, ["g", "id"])
+    result = raw_fit(rows, ["g", "id", "wait"])
     assert result.tidy()["g"].to_pylist() == list("bbaa")
     assert sorted(result.predict(rows).df().estimate) == [2, 2, 5, 5, 26, 26, 37, 37]
     assert not connection.sql("show all tables").fetchall()

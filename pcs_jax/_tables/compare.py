@@ -92,17 +92,20 @@ def compare(
         gap = blocks.sums.mean - _predictions(training, options, columns)[place]
         return np.bincount(blocks.unit, weight * (blocks.sums.square + gap**2)) / weight.sum()
 
-    found, left_out, unclustered = {RAW: losses(raw)}, {}, []
-    for name, method in (_applicable(whole, columns, raw) if chosen is None else chosen).items():
+    found, left_out, unclustered = {}, {}, []
+    rivals = _applicable(whole, columns, raw) if chosen is None else chosen
+    for name, method in ({RAW: raw.method} | rivals).items():
         try:
-            options = _options(method, columns, variance)
+            options = raw if name == RAW else _options(method, columns, variance)
             found[name] = losses(options)
         except ValueError as error:
-            if chosen is not None:
-                raise ValueError(f"cannot cross-validate {name}: {error}") from None
-            left_out[name] = str(error).split(";")[0]
+            # The folds are by groups only to the solver.
+            cause = str(error).removeprefix("cannot shrink any by group: ")
+            if chosen is not None or name == RAW:
+                raise ValueError(f"cannot fit {name} with a fold held out: {cause}") from None
+            left_out[name] = cause.split(";")[0]
         else:
-            if options.cluster != columns.cluster:
+            if name != RAW and options.cluster != columns.cluster:
                 unclustered.append(name)
 
     used = counted(int(whole.statistics.count.sum()), "row")

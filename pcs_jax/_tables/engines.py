@@ -14,6 +14,7 @@ _FIRST_ROWS = 2**14
 _BATCH_ROWS = 2**18
 # A batch's rows for each group found so far, so that merging is a small part of the work.
 _ROWS_PER_GROUP = 8
+_DAY = 86_400 * 10**6  # microseconds
 
 
 class Aggregate(NamedTuple):
@@ -23,7 +24,7 @@ class Aggregate(NamedTuple):
     column: str
 
 
-def eager_backend(table: LazyFrame) -> nw.Implementation:
+def eager_backend(table: LazyFrame) -> Any:
     """The library that holds what comes back from this engine."""
     if table.implementation.is_polars():
         return nw.Implementation.POLARS
@@ -44,7 +45,21 @@ def collect(table: LazyFrame) -> Frame:
     if backend.is_polars():
         # Polars reads DuckDB's stream itself, where DuckDB's own export needs pyarrow.
         return nw.from_native(backend.to_native_namespace().DataFrame(table.to_native()))
-    return table.collect(backend)
+    return nw.from_native(_with_durations(table.collect(backend).to_native()))
+
+
+def _with_durations(table: Any) -> Any:
+    """An Arrow table with DuckDB's intervals as durations. To DuckDB a month equals 30 days."""
+    import pyarrow as pa
+
+    for k, field in enumerate(table.schema):
+        if field.type == pa.month_day_nano_interval():
+            micros = [
+                None if x is None else (30 * x.months + x.days) * _DAY + x.nanoseconds // 1000
+                for x in table.column(k).to_pylist()
+            ]
+            table = table.set_column(k, field.name, pa.array(micros, pa.duration("us")))
+    return table
 
 
 def aggregate(table: LazyFrame, keys: list[str], asked: dict[str, Aggregate]) -> Frame:

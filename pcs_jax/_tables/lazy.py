@@ -6,6 +6,7 @@ lies so far from the origin that its spread would lose digits.
 """
 
 import dataclasses
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -154,7 +155,8 @@ def _screened(
     if columns.size is not None:
         drops[columns.empty_reason()] = (size == 0).fill_null(False)
 
-    checks, kept = {}, nw.lit(True)
+    checks: dict[str, tuple[str, nw.Expr]] = {}
+    kept = nw.lit(True)
     for k, dropped in enumerate(drops.values()):
         kept = kept & ~dropped
         checks[f"kept{k}"] = "count", nw.when(kept).then(True)
@@ -248,7 +250,7 @@ def _refuse_bad_numbers(numbers: Frame, labels: Frame, columns: Columns) -> None
     def read(name: str) -> np.ndarray:
         return read_numbers(numbers, name)
 
-    faults = {}
+    faults: dict[str, Any] = {}
     if columns.weights is not None:
         fault = f"column {columns.weights!r} must be zero or more, as weights, but is negative"
         faults[fault] = read("least_weight") < 0

@@ -61,7 +61,8 @@ def predict_lazy(found: Findings, table: LazyFrame) -> Any:
     by = {name: known[name] for name in layout.by}
     of_problem = {"centre": centres[:-1], "low": found.limits[0], "high": found.limits[1]}
 
-    parts = []
+    parts: list[nw.Expr] = []
+    part: nw.Expr
     for k, term in enumerate(terms + slopes):
         if isinstance(term, Slope):
             of_problem |= {f"slope{k}": term.slope, f"centre{k}": term.centre}
