@@ -267,6 +267,7 @@ def test_what_cannot_be_pushed_down_says_to_collect():
         raw_fit(rows_of(WORDS)).predict(rows_of(WORDS).lazy().with_columns(estimate=1))
 
 
+@pytest.mark.slow
 @engines("pandas", *LAZY)
 @pytest.mark.parametrize("options", [{}, {"cluster": "store", "weights": "w"}], ids=["rows", "all"])
 def test_compare_is_the_same_in_every_engine(make, options, request):

@@ -64,6 +64,7 @@ def test_standard_errors_match_statsmodels(rng, options, kind):
             assert_allclose(did.p_value, test.pvalue)
 
 
+@pytest.mark.slow
 def test_clustered_differences_in_differences_cover(rng):
     data = panel(rng, 10_000, 50, effect=1.0)
     did = pcs.fit(data, "y", CELLS, by="study", cluster="store").did(*DID)
