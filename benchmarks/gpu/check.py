@@ -1,4 +1,4 @@
-"""Check every array function and a study on this device against the CPU's float64, and time them."""
+"""Check each array function and a study on this device against the CPU's float64; time them."""
 
 import argparse
 import statistics
@@ -28,7 +28,7 @@ def _time(run: Any) -> tuple[float, float, Any]:
 
 
 def _error(case: Case, inputs: list[np.ndarray], result: Any) -> float:
-    """Relative to the largest value. A near tie can tip a solver, so 1 problem in 200 may differ."""
+    """Relative to the largest value. A near tie can tip a solver, so 1 in 200 may differ."""
     some = min(len(inputs[0]), _CHECKED_PROBLEMS)
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         parts = [x[:some] if x.ndim > 1 else x for x in inputs]

@@ -8,12 +8,14 @@ from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul, ratio
 from pcs_jax._arrays.checks import common_shape, float_array, whole_number
+from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._text.choices import one_of
 from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
 _SYSTEMS = ("close", "distant")
 
 
+@usual_promotion()
 def mse(weights: Any, mu: Any, gamma: Any, n: Any = 1) -> Array:
     """Each cell's mean squared error [..., J] under fixed weights (Proposition 3.1, eq. 3.4).
 
@@ -38,6 +40,7 @@ def mse(weights: Any, mu: Any, gamma: Any, n: Any = 1) -> Array:
     return jnp.where(valid[..., None] & (n[..., None] > 0), bias**2 + variance, jnp.nan)
 
 
+@usual_promotion()
 def limit_weights(location: Any, gamma: Any, *, system: str = "close") -> Array:
     """The limit [..., J, J] of the oracle weights (Lemma 4.1).
 
@@ -58,6 +61,7 @@ def limit_weights(location: Any, gamma: Any, *, system: str = "close") -> Array:
     return jnp.where(valid[..., None, None], weights, jnp.nan)
 
 
+@usual_promotion()
 def limit_draws(
     key: Array,
     location: Any,

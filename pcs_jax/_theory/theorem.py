@@ -12,6 +12,8 @@ from jax import Array
 from pcs_jax._arrays.arithmetic import matmul
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.checks import whole_number
+from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
 from pcs_jax._engine.task import Task
@@ -23,6 +25,7 @@ from pcs_jax._theory.local import cell_vectors, screen_local
 _MAX_CELLS = 40
 
 
+@usual_promotion()
 def theorem_matrices(gamma: Any) -> tuple[Array, ...]:
     """Δ [J², J], M₁ [..., J², J²], M₂ [..., J², J²] and M₃ [..., J², J] of Theorem 5.1.
 
@@ -42,7 +45,8 @@ def theorem_matrices(gamma: Any) -> tuple[Array, ...]:
         rights = (diagonal, jnp.outer(gamma, gamma), gamma[:, None])
         return tuple(jnp.kron(diagonal, right) for right in rights)
 
-    return jnp.kron(identity, ones) - jnp.kron(ones, identity), *vectorize(products, [1])(gamma)
+    matrices = map_problems(products, [gamma], [1], Route(size**4))
+    return jnp.kron(identity, ones) - jnp.kron(ones, identity), *matrices
 
 
 def risk_integrand(x: Any, gamma: Any) -> Array:
@@ -68,7 +72,8 @@ def risk_integrand(x: Any, gamma: Any) -> Array:
         )
         return jnp.where(valid, value, jnp.nan)
 
-    return vectorize(integrand, [1, 1])(*cell_vectors(x=x, gamma=gamma))
+    x, gamma = cell_vectors(x=x, gamma=gamma)
+    return map_problems(integrand, [x, gamma], [1, 1], Route(x.shape[-1] ** 4))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +99,7 @@ class TheoremCheck:
         return bool(np.all((gap < 1e-9) & (np.maximum(abs(self.loss_z), abs(self.risk_z)) < 4.5)))
 
 
+@usual_promotion()
 def check_theorem(
     delta: Any,
     gamma: Any,
