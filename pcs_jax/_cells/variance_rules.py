@@ -20,8 +20,6 @@ VARIANCE_RULES = ("cell", "pooled", "moderated", "auto")
 
 # Below this correlation of variances with means, moderating gains more than its bias costs.
 _LEAST_CORRELATION = 0.25
-# The squared t statistic past which that correlation is not put down to chance.
-_LEAST_EVIDENCE = 8
 
 Add = Callable[[Any], Any]
 
@@ -104,7 +102,8 @@ def variances_follow_means(moments: Moments, add: Add) -> Any:
     scatter = add(logged**2)
     explained = ratio(add(standardised * logged) ** 2, add(standardised**2) * scatter)
     related = (explained > _LEAST_CORRELATION**2) & (scatter > 1e-6) & (size > 2)
-    related &= explained * (size - 2) > _LEAST_EVIDENCE * (1 - explained)
+    # With more cells, t² can be held to a higher bar and still find what matters.
+    related &= explained * (size - 2) > xp.clip(6 + size / 5, 8, 14) * (1 - explained)
 
     # The variance of 0/1 rows is a function of their mean, though not a monotone one.
     unlike = xp.abs(spread - count * moments.mean * (1 - moments.mean)) > 1e-4 * spread
