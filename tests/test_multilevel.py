@@ -191,6 +191,15 @@ def test_intervals_cover_on_average_with_ten_levels(crossed, rng):
         assert (bounds.upper - bounds.lower).mean() < 2 * 1.96 * np.sqrt(variance).mean()
 
 
+@pytest.mark.parametrize("spacing", [1, 10**12])
+def test_any_ids_are_renumbered_within_each_problem(spacing, rng):
+    ids = rng.integers(-3, 15, (4, 20, 2))
+    renumbered = pcs.Multilevel(spacing * ids).levels
+    for given, found in zip(np.hstack(ids).T, np.hstack(renumbered).T, strict=True):
+        assert_array_equal(found[given >= 0], np.unique(given[given >= 0], return_inverse=True)[1])
+        assert_array_equal(found[given < 0], -1)
+
+
 def test_bad_levels_are_refused():
     cells, cell = pcs.Cells(np.zeros(J), 1, 1), np.arange(10_000)
     with pytest.raises(ValueError, match="needs each cell's levels"):
@@ -206,6 +215,7 @@ def test_bad_levels_are_refused():
     pcs.Multilevel(np.stack([cell // 2, cell // 4], 1))
 
 
+@pytest.mark.slow
 def test_the_trend_is_eb_with_log_size_in_the_target(rng):
     count = rng.integers(2, 200, (3, J)).astype(float)
     mean = np.log(count) + rng.normal(size=count.shape)

@@ -27,6 +27,14 @@ class Layout(NamedTuple):
 
 def renumber(levels: np.ndarray) -> np.ndarray:
     """Ids [..., J, K] that run from 0 in each problem and factor, and are −1 for no level."""
+    *batch, num_cells, num_factors = levels.shape
+    if (bound := int(levels.max(initial=0)) + 1) <= num_cells:
+        # Small ids can index a table, which needs no sort. Its first row stands for no level.
+        row = np.maximum(levels.astype(np.intp) + 1, 0)
+        seen = np.zeros((*batch, bound + 1, num_factors), np.int32)
+        np.put_along_axis(seen, row, 1, -2)
+        seen[..., 0, :] = -1
+        return np.take_along_axis(seen.cumsum(-2, np.int32), row, -2)
     order = np.argsort(levels, axis=-2)
     ordered = np.take_along_axis(levels, order, -2)
     new = ordered >= 0

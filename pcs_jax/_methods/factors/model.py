@@ -1,5 +1,7 @@
 """One problem as the multilevel equations take it, and what its data can tell."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +27,7 @@ def standardize(problem: Problem, ids: Array) -> tuple[Model, Array]:
     return Model(variance, problem.observed.astype(dtype), ids, target, unused), unit
 
 
-def effects_seen(problem: Problem, layout: Layout, model: Model, redundant: Array | None) -> Array:
+def effects_seen(problem: Problem, layout: Layout, model: Model, redundant: Any) -> Array:
     """How many effects inform each variance [K + 1], and 0 for one that cannot be estimated."""
     observed, dtype = model.observed, model.observed.dtype
     cells = _level_sums(layout, model, observed)

@@ -123,15 +123,16 @@ def _step(point: _Point, dof: Array, length: Array) -> Array:
 
 @fit_variances.defjvp
 def _implicit_jvp(layout: Layout, primals: Any, tangents: Any) -> Any:
-    variances, converged = fit_variances(layout, *primals)
+    model, mean, dof = primals
+    variances, converged = fit_variances(layout, model, mean, dof)
 
-    def gradient(model: Model, mean: Array, variances: Array) -> Array:
+    def gradient(variances: Array, model: Model, mean: Array) -> Array:
         return _evaluate(layout, model, mean, variances).gradient
 
     # A variance of 0 stays there under a small change of the data.
     free = variances > 0
-    _, shift = jax.jvp(lambda *data: gradient(*data, variances), primals[:2], tangents[:2])
-    hessian = jax.jacfwd(lambda x: gradient(*primals[:2], jnp.where(free, x, 0)))(variances)
+    _, shift = jax.jvp(functools.partial(gradient, variances), (model, mean), tangents[:2])
+    hessian = jax.jacfwd(lambda x: gradient(jnp.where(free, x, 0), model, mean))(variances)
     # The ridge is for factors that the observed cells cannot tell apart.
     hessian += jnp.diag(float(jnp.finfo(variances.dtype).eps) ** 0.75 * jnp.diagonal(hessian))
     inverse = jax.vmap(
