@@ -27,7 +27,7 @@ class Halfway(pcs.Method):
 
 
 LEVELS = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [1, 2]])
-# Methods for counts take other data, and test_rates.py holds them to the same rules.
+# Methods for counts take other data, and are tested in test_rates.py.
 METHODS = {name: cls() for name, cls in named_methods().items() if cls.outcome is None} | {
     "multilevel": pcs.Multilevel(LEVELS),
     "fixed": pcs.Fixed(np.full((J, J), 3.0)),

@@ -241,3 +241,18 @@ def test_the_trend_on_browns_batting_data(shared):
         ((second - x)[scored] ** 2 - 0.25 / at_bats[1, scored]).sum() for x in (estimate, first)
     ]
     assert errors[0] / errors[1] <= 0.42
+
+
+@pytest.mark.slow
+def test_an_unseen_cell_takes_the_trend_at_the_smallest_size(rng):
+    count, x = rng.integers(3, 40, 12), rng.normal(size=12)
+    cell = np.repeat(np.arange(12), count)
+    y = (np.log(count) + x + rng.normal(size=12))[cell] + rng.normal(size=len(cell))
+    rows = pd.DataFrame({"cell": cell, "x": x[cell], "y": y})
+    fit = pcs.fit(rows, "y", "cell", method="eb_trend", target="x", variance="pooled")
+    table = fit.tidy()
+    weight = (table["se"].to_numpy() ** 2 + fit.tau2) ** -0.5
+    design = np.column_stack([np.ones(12), x, np.log(count)])
+    line = np.linalg.lstsq(weight[:, None] * design, weight * table["mean"].to_numpy())[0]
+    found = fit.predict(pd.DataFrame({"cell": [99], "x": [0.5]}))
+    assert_allclose(found, line @ [1, 0.5, np.log(count.min())])
