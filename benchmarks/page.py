@@ -1,4 +1,4 @@
-"""The results as a Markdown table and a chart, written into the docs."""
+"""The results as Markdown tables, written into the docs."""
 
 import datetime
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 
 from benchmarks.timing import Row
+from pcs_jax._kernels.library import describe_route
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 HEADER = (
@@ -17,6 +18,14 @@ HEADER = (
     "| Target | |\n"
     "|---|---|--:|--:|--:|---|--:|--:|--:|---|"
 )
+HEADLINE = {
+    ("S", "J = 4, float32"): "Shrink 4 million problems of 4 cells",
+    ("P", "J = 4, float32"): "Summarise and shrink 50,000 panels of 400 rows",
+    ("G", "through S, J = 4, float32"): "Differentiate through 2 million problems",
+    ("E", "J = 20, float64"): "Empirical Bayes for 100,000 problems of 20 cells",
+    ("multilevel", "warm"): "Fit four random effects to 327,346 flights",
+    ("M", "float32"): "Simulate 65,536 log-normal samples of 400",
+}
 
 
 def line(row: Row) -> str:
@@ -46,31 +55,28 @@ def machine() -> str:
     return (
         f"Measured on {datetime.date.today()}: {os.cpu_count()} cores of "
         f"{names[0] if names else platform.machine()}, JAX on {jax.devices()[0].device_kind}, "
-        f"Python {platform.python_version()}, {versions}."
+        f"Python {platform.python_version()}, {versions}; {describe_route()}."
     )
 
 
+def headline(rows: list[Row]) -> str:
+    """A few jobs in words, for someone who is choosing a library."""
+    lines = ["| Job | Time | Against |", "|---|--:|---|"]
+    for (workload, case), job in HEADLINE.items():
+        found = [row for row in rows if row.workload == workload and case in row.case]
+        ratios = [f"{float(f'{x.ratio:.2g}'):,g}× {x.peer}" for x in found if x.ratio]
+        lines.append(f"| {job} | {1000 * found[0].seconds:,.0f} ms | {', '.join(ratios)} |")
+    return "\n".join(lines)
+
+
 def write(rows: list[Row]) -> None:
-    """Replace the page's results, and its chart."""
-    start, end = "<!-- results -->", "<!-- end of results -->"
-    before, rest = PAGE.read_text().split(start)
-    table = "\n".join([machine(), "", HEADER, *map(line, rows)])
-    PAGE.write_text(f"{before}{start}\n{table}\n{end}{rest.split(end)[1]}")
-    _chart([row for row in rows if row.ratio and row.workload != "growth"])
+    """Replace the page's results, and its headline figures there and in the README."""
+    _replace(PAGE, "results", "\n".join([machine(), "", HEADER, *map(line, rows)]))
+    for page in (PAGE, PAGE.parents[1] / "README.md"):
+        _replace(page, "headline", headline(rows))
 
 
-def _chart(rows: list[Row]) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, axes = plt.subplots(figsize=(8, 1 + 0.2 * len(rows)), layout="constrained")
-    colours = {True: "#0072B2", False: "#D55E00", None: "#999999"}
-    for place, row in enumerate(rows):
-        axes.barh(place, (row.ratio or 1) - 1, left=1, color=colours[row.met])
-        if row.target:
-            axes.plot(row.target, place, "k|", markersize=9)
-    labels = [f"{row.workload}: {row.case}; {row.peer}" for row in rows]
-    axes.set_yticks(range(len(rows)), labels, fontsize=8)
-    axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", ylim=(len(rows), -1), xlabel="the peer's time over ours")
-    axes.set_title("Ticks are targets: blue is met, orange missed, grey has none", fontsize=9)
-    figure.savefig(PAGE.with_suffix(".png"), dpi=100)
+def _replace(page: Path, name: str, text: str) -> None:
+    start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
+    before, rest = page.read_text("utf-8").split(start)
+    page.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", "utf-8")

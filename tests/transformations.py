@@ -1,5 +1,6 @@
 """Takes entries of the catalogue through JAX's transformations. Needs two CPU devices."""
 
+import gc
 import re
 import sys
 
@@ -64,6 +65,7 @@ def lower_large(name):
 
 
 if __name__ == "__main__":
+    gc.set_threshold(200_000)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_debug_nans", True)
