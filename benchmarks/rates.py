@@ -62,4 +62,6 @@ def rates() -> Iterator[Row]:
         counts = events.astype(float), size.astype(float)
         loop = partial(_scipy_loop, name, *(x[:LOOPED] for x in counts))
         peer = Peer("SciPy loop", loop, 100, PROBLEMS / LOOPED)
-        yield from compare("rates", f"{name}, 10⁴ × 20", partial(_ours, name, *counts), [peer], _same)
+        yield from compare(
+            "rates", f"{name}, 10⁴ × 20", partial(_ours, name, *counts), [peer], _same
+        )

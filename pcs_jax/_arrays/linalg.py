@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import matmul
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 
 # The most columns that are factorised without a library.
 PLAIN_LIMIT = 8

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.platform import by_platform
+from pcs_jax._arrays.routes import Route
 from pcs_jax._arrays.status import Status
 from pcs_jax._cells.groupings import Masks, Scatter
 from pcs_jax._cells.moments import Moments, row_moments

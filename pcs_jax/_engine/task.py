@@ -12,7 +12,8 @@ from jax import Array
 
 from pcs_jax._arrays.checks import common_shape, float_array
 from pcs_jax._arrays.linalg import PLAIN_LIMIT
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._cells.cells import Cells, replace, require_cells
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio, total
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._protocol.method import Method, Smoother
 from pcs_jax._protocol.problem import Problem
 

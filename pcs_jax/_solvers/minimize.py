@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._solvers.curvature import solve_curvature
 from pcs_jax._solvers.descent import Objective, Solver, descend

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
 # The trapezoidal rule converges geometrically on an integrand this smooth in log t.

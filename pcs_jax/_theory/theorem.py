@@ -12,7 +12,8 @@ from jax import Array
 from pcs_jax._arrays.arithmetic import matmul
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.checks import whole_number
-from pcs_jax._arrays.mapping import Route, map_problems
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
