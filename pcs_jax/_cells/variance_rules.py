@@ -103,7 +103,7 @@ def variances_follow_means(moments: Moments, add: Add) -> Any:
     explained = ratio(add(standardised * logged) ** 2, add(standardised**2) * scatter)
     related = (explained > _LEAST_CORRELATION**2) & (scatter > 1e-6) & (size > 2)
     # With more cells, t² can be held to a higher bar and still find what matters.
-    related &= explained * (size - 2) > xp.clip(6 + size / 5, 8, 14) * (1 - explained)
+    related &= explained * (size - 2) > xp.clip(2 + size / 5, 8, 14) * (1 - explained)
 
     # The variance of 0/1 rows is a function of their mean, though not a monotone one.
     unlike = xp.abs(spread - count * moments.mean * (1 - moments.mean)) > 1e-4 * spread
