@@ -15,6 +15,9 @@ from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax.__main__ import main
+from pcs_jax._montecarlo import schedule
+from pcs_jax._montecarlo.simulate import make_study
+from pcs_jax._montecarlo.step import make_step
 
 ASKED = {"contrast": CONTRAST, "level": 0.9}
 
@@ -213,6 +216,18 @@ def test_the_papers_design_runs_in_a_mesh_under_strict_settings():
     with in_a_mesh_with_strict_settings():
         result = pcs.simulate(design, ["oracle_pcs"], 2000, chunk_size=500)
     within_error(result, "risk", "ols", 3.02)
+
+
+@pytest.mark.slow
+def test_a_draw_that_calls_lapack_runs_one_chunk_at_a_time():
+    """Two of jaxlib's batched calls at once can hang for ever."""
+
+    def draw(key):
+        factor = jnp.linalg.cholesky(jnp.cov(jax.random.normal(key, (3, 20))))
+        return pcs.Cells(factor[-1], 1, 1), cells(3)
+
+    step = make_step(make_study(pcs.Design.from_function(draw), []), jax.devices(), 10**6)
+    assert schedule._threads(step) == 1 and step.calls_lapack
 
 
 def cells(*shape):

@@ -41,7 +41,7 @@ def test_the_circle_is_exact_to_rounding(dtype):
     )
 
 
-@both_types
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 @pytest.mark.optimized
 def test_binomial(dtype):
     sample = jax.jit(lambda *law: variates.binomial(stream(dtype), *law))

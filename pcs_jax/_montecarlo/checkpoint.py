@@ -52,10 +52,10 @@ class Checkpoint:
             "traits": list(traits),
             "installed": installed,
         }
-        arrays: dict[str, Any] = {name: getattr(totals, name) for name in _SUMS}
+        arrays: dict[str, Any] = {name: getattr(totals, name) for name in _SUMS} | totals.measures
         arrays |= {f"trait_{index}": x.values for index, x in enumerate(traits.values())}
         with atomic_write(self.path) as file:
-            np.savez(file, header=np.array(json.dumps(header)), **arrays, **totals.measures)
+            np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
     def load(self, most: int, repeat: Callable[[int], Totals]) -> tuple[int, Totals]:
         """The replications done, at ``most``, and their totals; none if there is no file yet.

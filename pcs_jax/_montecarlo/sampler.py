@@ -155,7 +155,7 @@ def _scheduled_rows(
     steps = np.array(fixed.row_steps)
     first = jax.vmap(lambda j: _first_row(errors, stream_of(j)))(jnp.arange(len(steps)))
 
-    def add_rows(sums: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
+    def add_rows(sums: Array, turn: tuple[Any, Any]) -> tuple[Array, None]:
         j, step = turn
         added = sums[j] + _row_sums(errors, stream_of(j), step, count[j], first[j]).sum(0)
         return lax.dynamic_update_index_in_dim(sums, added, j, 0), None

@@ -84,7 +84,7 @@ def off_device(tree: Any) -> Any:
 
     def release(leaf: Any) -> Any:
         if _is_key(leaf):
-            words = np.asarray(jax.random.key_data(leaf))
+            words: Any = np.asarray(jax.random.key_data(leaf))
             with jax.set_mesh(None):
                 return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         return np.asarray(leaf) if hasattr(leaf, "__array__") else leaf
