@@ -172,6 +172,7 @@ DESIGNS = [
     _eb("negative binomial, mean exp(0.5z), n 5–50", cells(200, SMALL, _scaled(1, 0.5), clumped)),
     _eb("log-normal σ = 1, mean exp(z), n 5–50", cells(200, SMALL, np.exp, lognormal(1))),
     _eb("the same, J = 20", cells(20, SMALL, np.exp, lognormal(1)), runs=1000),
+    _eb("the same, J = 10", cells(10, SMALL, np.exp, lognormal(1)), runs=1000),
     _eb("5% buy, log-normal amounts, n 20–200", cells(200, LARGE, _scaled(1, 0.3), purchases)),
     _eb("normal, sd = mean = exp(0.3z), n 5–50", cells(200, SMALL, _scaled(1, 0.3), proportional)),
     _eb("normal, n 5–50", cells(200, SMALL, _scores, normal), well_behaved=True),

@@ -28,6 +28,9 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
         }
         return by_platform(*columns, **ways)
 
+    if columns[0].shape[-1] == 0:
+        # JAX cannot batch the derivative of a sum over nothing. This one row is left out.
+        columns = tuple(jnp.full((*x.shape[:-1], 1), -1, x.dtype) for x in columns)
     kernels = ("rows.weighted", None) if len(columns) > 2 else ("rows.moments", "rows.gradient")
     route = Route(max(columns[0].shape[-1], num_cells), *kernels)
     return map_problems(one_panel, columns, [1] * len(columns), route)

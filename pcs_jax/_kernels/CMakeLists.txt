@@ -36,8 +36,11 @@ target_include_directories(pcs_bridge SYSTEM PRIVATE "${JAXLIB}/include")
 # A library for each vector width, so that no wide instruction can leak into a narrow one's code.
 # The code is vectorised by hand but for a loop or two, and GCC 12's SLP pass crashes on it.
 set(OPTIMIZE -O2 -ftree-vectorize -fno-tree-slp-vectorize)
-add_pcs_library(baseline kernels.cc ${OPTIMIZE})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|amd64")
+  # jaxlib itself asks more of a CPU than SSE 4.2.
+  add_pcs_library(baseline kernels.cc ${OPTIMIZE} -msse4.2)
   add_pcs_library(avx2 kernels.cc ${OPTIMIZE} -mavx2 -mfma)
   add_pcs_library(avx512 kernels.cc ${OPTIMIZE} -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+else()
+  add_pcs_library(baseline kernels.cc ${OPTIMIZE})
 endif()

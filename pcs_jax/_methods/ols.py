@@ -14,6 +14,7 @@ class OLS(Method):
 
     name: ClassVar[str] = "ols"
     accepts_covariance: ClassVar[bool] = True
+    _inverts_covariance: ClassVar[bool] = False
     _kernels: ClassVar[dict[str, str]] = {"intervals": "ols.intervals"}
 
     def fit(self, problem: Problem) -> Smoother:

@@ -35,6 +35,9 @@ class PCS(Method):
             raise ValueError(f"strength must be finite and not negative, got {strength}")
         self.strength = parameter("strength", strength)
 
+    def _pcs_strength(self) -> float:
+        return float(self.strength)
+
     def fit(self, problem: Problem) -> Smoother:
         deviation, project = problem.deviation, problem.project
         valid = (self.strength >= 0) & (self.strength < jnp.inf)

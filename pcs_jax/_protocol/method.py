@@ -108,6 +108,7 @@ class Method(eqx.Module):
     outcome: ClassVar[str | None] = None
     parameter_shapes: ClassVar[dict[str, str]] = {}
 
+    _inverts_covariance: ClassVar[bool] = True
     # Whether every estimate lies between its mean and the target's fit.
     _stays_between: ClassVar[bool] = False
 
@@ -136,6 +137,10 @@ class Method(eqx.Module):
     def _kernel(self, result: str) -> str | None:
         """The CPU kernel that gives this result, if there is one. A subclass inherits none."""
         return vars(type(self)).get("_kernels", {}).get(result)
+
+    def _pcs_strength(self) -> float | None:
+        """The c with which the paper's risk theory applies to it, if it does."""
+        return None
 
     def _is_linear(self) -> bool:
         """Whether the estimate is a matrix of weights times the means."""

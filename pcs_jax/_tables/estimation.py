@@ -3,7 +3,6 @@
 import numpy as np
 
 from pcs_jax._inference.bounded import Sampling, confine
-from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables import cautions, outcomes
 from pcs_jax._tables.batches import (
@@ -47,7 +46,7 @@ def estimate(
         method,
         target=target,
         # The raw means need no inverse, so they can live with a singular covariance.
-        correlated=None if isinstance(method, OLS) else means.correlated,
+        correlated=means.correlated if method._inverts_covariance else None,
         levels=np.column_stack(list(levels.values())) if levels else None,
         level=options.level,
     )

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pcs_jax._methods.pcs import PCS
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables.findings import Findings
 from pcs_jax._tables.frames import free_names
@@ -31,8 +30,8 @@ def remarks(found: Findings) -> list[str]:
         lines.append(
             f"In {counted(times, 'by group')}, {message}." if layout.by else f"Warning: {message}."
         )
-    if isinstance(found.method, PCS):
-        lines += _advice_on_pcs(found, float(found.method.strength))
+    if (strength := found.method._pcs_strength()) is not None:
+        lines += _advice_on_pcs(found, strength)
     shown = free_names(layout.keys.columns, [*found.columns(), "note"])
     for name, free in zip(layout.keys.columns, shown, strict=True):
         if free != name:

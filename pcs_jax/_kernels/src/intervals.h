@@ -5,13 +5,24 @@
 
 namespace pcs {
 
-// exp(x) for |x| < 16: a series for exp(x/32) − 1, squared five times.
+constexpr double inverse_factorial(int k) { return k ? inverse_factorial(k - 1) / k : 1; }
+
+// (exp(x) − 1)/x, from term k of its series on.
+template <int k, int kLast, class V>
+V exponential_series(V x) {
+  constexpr auto kTerm = Element<V>(inverse_factorial(k));
+  if constexpr (k == kLast) {
+    return splat<V>(kTerm);
+  } else {
+    return kTerm + x * exponential_series<k + 1, kLast>(x);
+  }
+}
+
+// exp(x) for |x| < 16: exp(x/32) − 1, squared five times.
 template <class V>
 V exponential(V x) {
-  using T = Element<V>;
-  V small = x / 32, excess{};
-#pragma GCC unroll 16
-  for (int k = sizeof(T) == 4 ? 8 : 15; k > 0; --k) excess = small * (T(1) / k) * (1 + excess);
+  V excess = x / 32 * exponential_series<1, sizeof(Element<V>) == 4 ? 8 : 13>(x / 32);
+#pragma GCC unroll 5
   for (int k = 0; k < 5; ++k) excess *= 2 + excess;
   return 1 + excess;
 }
@@ -21,48 +32,52 @@ template <class Tile>
 struct Intervals {
   using T = typename Tile::T;
   using V = typename Tile::V;
-  static constexpr Index kCost = 1;
+  static constexpr Index kCost = 2, kMostAcross = 4;
   static constexpr T kFewestDof = 0.5;
   Call call;
   const bool has_dof;
   Problem<Tile> problem;
+  Column<V> dof, logarithm, upper;
 
-  Intervals(const Call& given, Index vectors)
-      : call(given), has_dof(given.input_count == 6), problem(vectors) {
+  Intervals(const Call& given, Index n)
+      : call(given), has_dof(given.input_count == 6), problem(n), dof(n), logarithm(n), upper(n) {
     if (has_dof) std::swap(call.inputs[kStatus], call.inputs[kAfterCells]);
   }
 
   void operator()(const Tile& tile) {
     problem.pose(tile, call);
-    for (Index i = 0; i < tile.vectors(); ++i) {
-      const auto& cell = problem.cells[i];
-      V margin = only(cell.noisy > 0, critical_value(dof(tile, i)) / root(cell.precision));
-      V mean = answer(problem.status, problem.observed(cell) ? cell.mean : splat<V>(kNaN<T>));
-      tile.store(call.outputs[0], i, mean - margin);
-      tile.store(call.outputs[1], i, mean + margin);
+    if (has_dof) tile.read(call.inputs[kAfterCells], dof.data());
+    for (Index i = 0; i < tile.vectors() && !has_dof; ++i) {
+      dof[i] = problem.count[i] > 1 ? problem.count[i] - 1 : splat<V>(kInfinity<T>);
     }
-    tile.template store_scalar<std::int8_t>(call.outputs[2], problem.status);
+    for (Index i = 0; i < tile.vectors(); i += kQuad) log_critical_values(i);
+    for (Index i = 0; i < tile.vectors(); ++i) {
+      V critical = dof[i] < kFewestDof ? splat<V>(kInfinity<T>) : exponential(logarithm[i]);
+      V margin = only(problem.noisy[i] > 0, critical / root(problem.precision[i]));
+      V mean = answer(problem.status, problem.empty[i] == 0 ? problem.mean[i] : splat<V>(kNaN<T>));
+      problem.result[i] = mean - margin;
+      upper[i] = mean + margin;
+    }
+    tile.write(call.outputs[0], problem.result.data());
+    tile.write(call.outputs[1], upper.data());
+    tile.template write_scalar<std::int8_t>(call.outputs[2], problem.status);
   }
 
-  V dof(const Tile& tile, Index i) const {
-    if (has_dof) return tile.load(call.inputs[kAfterCells], i);
-    V count = tile.load(call.inputs[kCount], i);
-    return count > 1 ? count - 1 : splat<V>(kInfinity<T>);
-  }
-
-  // Clenshaw's recurrence for the Chebyshev series of its logarithm.
-  V critical_value(V dof) const {
+  // Clenshaw's recurrence, on four vectors at once since each step waits for the one before.
+  void log_critical_values(Index first) {
     const Array& series = call.inputs[call.input_count - 1];
     const T* coefficient = series.of<T>(0);
-    V x = 2 * (kFewestDof + 2) / (dof + 2) - 1, twice = 2 * x, following{}, after{};
-#pragma GCC unroll 4
+    V twice[kQuad], following[kQuad]{}, after[kQuad]{};
+    unrolled<kQuad>([&](int i) { twice[i] = 4 * (kFewestDof + 2) / (dof[first + i] + 2) - 2; });
+#pragma GCC unroll 2
     for (Index k = series.size - 1; k > 0; --k) {
-      V next = (coefficient[k] - after) + twice * following;
-      after = following;
-      following = next;
+      unrolled<kQuad>([&](int i) {
+        after[i] = std::exchange(following[i], (coefficient[k] - after[i]) + twice[i] * following[i]);
+      });
     }
-    V value = exponential(coefficient[0] + x * following - after);
-    return dof < kFewestDof ? splat<V>(kInfinity<T>) : value;
+    unrolled<kQuad>([&](int i) {
+      logarithm[first + i] = coefficient[0] + twice[i] / 2 * following[i] - after[i];
+    });
   }
 };
 

@@ -12,13 +12,13 @@ namespace pcs {
 namespace {
 
 // Laying problems across lanes costs a transposition, and saves every sum over lanes. That pays
-// for few cells, and for more of them the more sums a kernel takes.
+// for few cells, if there are problems enough to fill the lanes.
 template <class T, template <class> class Kernel>
 Job* tiled(const Call& call) {
   using Wide = Kernel<Across<T>>;
   Index cells = call.inputs[0].size;
   bool fills_lanes = call.problems >= kLanes<T>;
-  if (cells < kLanes<T> || (fills_lanes && cells < Wide::kCost * kLanes<T>)) {
+  if (cells < kLanes<T> || (fills_lanes && cells < Wide::kMostAcross * kLanes<T>)) {
     return new TileJob<Across<T>, Wide>(call);
   }
   return new TileJob<Along<T>, Kernel<Along<T>>>(call);

@@ -29,71 +29,80 @@ struct Problem {
   using T = typename Tile::T;
   using V = typename Tile::V;
 
-  struct Cell {
-    V mean;       // zero if empty
-    V precision;  // zero if empty, and huge if known exactly
-    V noisy;      // 1 if it is neither
-  };
-
-  std::vector<Cell> cells;
+  Column<V> mean;           // zero if empty
+  Column<V> within, count;  // as given
+  Column<V> precision;      // zero if empty, and huge if known exactly
+  Column<V> noisy, empty;   // 1 or 0; a cell that is neither is known exactly
+  Column<V> result;
   V status, mass, centre, wald;
-  V noisy;        // how many cells are
+  V size;         // how many cells are noisy
   Mask<V> exact;  // whether any is known exactly
 
-  explicit Problem(Index vectors) : cells(vectors) {}
+  explicit Problem(Index n)
+      : mean(n), within(n), count(n), precision(n), noisy(n), empty(n), result(n) {}
 
-  static Mask<V> observed(const Cell& cell) { return (cell.noisy + cell.precision) > 0; }
-  V deviation(const Cell& cell) const { return observed(cell) ? cell.mean - centre : V{}; }
+  V deviation(Index i) const { return only(empty[i] == 0, mean[i] - centre); }
+
+  // r = J − 1, where a cell that is known exactly fixes the common mean.
+  V residual_dof() const { return exact ? size : size - 1; }
 
   // Reads the cells, and fits their common mean.
   void pose(const Tile& tile, const Call& call) {
-    const V huge = splat<V>(std::ldexp(T(1), 5 * std::numeric_limits<T>::max_exponent / 8));
+    tile.read(call.inputs[kMean], mean.data());
+    tile.read(call.inputs[kVariance], within.data());
+    tile.read(call.inputs[kCount], count.data());
+    tile.clear_spare_lanes(count.data());
     Mask<V> invalid{}, known{};
     auto sums = totals(tile, [&](Index i) {
-      V mean = tile.load(call.inputs[kMean], i);
-      V within = tile.load(call.inputs[kVariance], i);
-      V count = only(tile.holds_cells(i), tile.load(call.inputs[kCount], i));
-      Mask<V> empty = (count == 0) | ((within == kInfinity<T>) & (count > 0));
-      Mask<V> usable = (count > 0) & (within >= 0) & is_finite(mean * 0 + within * 0 + count);
-      invalid |= ~(usable | empty);
-      known |= usable & (within == 0);
-      Cell cell{only(usable, mean), only(usable, within > 0 ? count / within : huge),
-                one_where<V>(usable & (within > 0))};
-      cells[i] = cell;
-      return several(cell.precision, cell.precision * cell.mean, cell.noisy);
+      V y = mean[i], weight = count[i] / within[i], is_noisy = splat<V>(1), is_empty{};
+      if (!all((within[i] > 0) & (weight > 0) & (y * 0 + weight < kInfinity<T>))) {
+        Mask<V> filled = count[i] > 0;
+        Mask<V> usable = filled & (within[i] >= 0) & (y * 0 + within[i] * 0 + count[i] < kInfinity<T>);
+        invalid |= ~(usable | (count[i] == 0) | (filled & (within[i] == kInfinity<T>)));
+        known |= usable & (within[i] == 0);
+        mean[i] = y = only(usable, y);
+        weight = only(usable, within[i] > 0 ? weight : splat<V>(kExactPrecision));
+        is_noisy = one_where<V>(usable & (within[i] > 0));
+        is_empty = one_where<V>(~usable);
+      }
+      precision[i] = weight;
+      noisy[i] = is_noisy;
+      empty[i] = is_empty;
+      return several(weight, weight * y, is_noisy);
     });
     mass = sums[0];
     centre = ratio(sums[1], mass);
-    noisy = sums[2];
+    size = sums[2];
     exact = tile.in_any_cell(known);
     wald = total(tile, [&](Index i) {
-      return cells[i].precision * deviation(cells[i]) * deviation(cells[i]);
+      V gap = mean[i] - centre;
+      return precision[i] * gap * gap;
     });
-    status = tile.template load_scalar<std::int8_t>(call.inputs[kStatus]);
+    status = tile.template read_scalar<std::int8_t>(call.inputs[kStatus]);
     status = with_failure(status, tile.in_any_cell(invalid), kInvalidCell);
-    status = with_failure(status, mass + noisy == 0, kNoData);
+    status = with_failure(status, mass + size == 0, kNoData);
   }
 
-  // r = J − 1, where a cell that is known exactly fixes the common mean.
-  V residual_dof() const { return exact ? noisy : noisy - 1; }
-
-  // Stores the estimates and the status. `fit(i)` is the target's fit, of whose gap to a noisy
-  // mean the share `removed(i)` is closed.
+  // Writes the estimates and the status. An empty cell takes the target's `fit(i)`, and a noisy
+  // one moves the share `removed(i)` of the way to it.
   template <class Fit, class Removed>
-  void store_estimates(const Tile& tile, const Call& call, Fit fit, Removed removed) {
-    for (;;) {
-      Mask<V> overflow{};
-      for (Index i = 0; i < tile.vectors(); ++i) {
-        const Cell& cell = cells[i];
-        V shrunk = cell.noisy > 0 ? cell.mean - removed(i) * (cell.mean - fit(i)) : cell.mean;
-        overflow |= ~is_finite(shrunk);
-        tile.store(call.outputs[0], i, answer(status, observed(cell) ? shrunk : fit(i)));
-      }
-      if (!any(overflow & has_answer(status))) break;
-      status = with_failure(status, tile.in_any_cell(overflow), kNotFinite);
+  void write_estimates(const Tile& tile, const Call& call, Fit fit, Removed removed) {
+    V probe{};  // turns NaN with any observed cell's estimate that is not finite
+    for (Index i = 0; i < tile.vectors(); ++i) {
+      V estimate = mean[i] - (noisy[i] * removed(i) + empty[i]) * (mean[i] - fit(i));
+      probe += only(empty[i] == 0, estimate * 0);
+      result[i] = estimate;
     }
-    tile.template store_scalar<std::int8_t>(call.outputs[1], status);
+    if (!all((probe == 0) & has_answer(status))) {
+      status = with_failure(status, tile.in_any_cell(probe != 0), kNotFinite);
+      for (Index i = 0; i < tile.vectors(); ++i) result[i] = answer(status, result[i]);
+    }
+    tile.write(call.outputs[0], result.data());
+    tile.template write_scalar<std::int8_t>(call.outputs[1], status);
   }
+
+ private:
+  static constexpr T kExactPrecision = sizeof(T) == 4 ? 0x1p80 : 0x1p640;
 };
 
 }  // namespace pcs

@@ -13,20 +13,15 @@ class Reml {
   using V = typename Tile::V;
 
  public:
-  struct Cell {
-    V deviation, variance;
-    V observed;  // 1 or 0
-  };
-  std::vector<Cell> cells;
+  Column<V> deviation;
+  Column<V> variance;  // infinite in an empty cell
 
-  explicit Reml(Index vectors) : cells(vectors) {}
+  explicit Reml(Index n) : deviation(n), variance(n) {}
 
   // The best τ² from 0 to `top`.
   V search(const Tile& tile, V top) const {
     V least = splat<V>(kInfinity<T>);
-    for (const Cell& cell : cells) {
-      least = ((cell.observed > 0) & (cell.variance < least)) ? cell.variance : least;
-    }
+    for (Index i = 0; i < tile.vectors(); ++i) least = variance[i] < least ? variance[i] : least;
     least = -tile.max(-least);
 
     Mask<V> rising;
@@ -57,7 +52,7 @@ class Reml {
 
  private:
   // From one grid point to the next, in the least variance plus τ².
-  static constexpr T kGrowth = 1.5;
+  static constexpr T kGrowth = 2;
   static constexpr int kSecantSteps = 12, kMostSteps = 100;
 
   struct Point {
@@ -78,9 +73,8 @@ class Reml {
     V unit = 1 + tau2;
     auto [mass, first, second, square_mass, square_first, square_second] =
         totals(tile, [&](Index i) {
-          const Cell& cell = cells[i];
-          V weight = cell.observed * unit / (cell.variance + tau2), weighed = weight * cell.deviation;
-          return several(weight, weighed, weighed * cell.deviation, weight * weight,
+          V weight = unit / (variance[i] + tau2), weighed = weight * deviation[i];
+          return several(weight, weighed, weighed * deviation[i], weight * weight,
                          weight * weighed, weighed * weighed);
         });
     V inverse = 1 / mass, centre = first * inverse, trace = mass - square_mass * inverse;
@@ -94,24 +88,23 @@ class Reml {
   __attribute__((noinline)) V deviance(const Tile& tile, V tau2) const {
     auto log = [](V x) { return from_lanes<V>([&](int lane) { return std::log(x[lane]); }); };
     auto [logs, mass, first, second] = totals(tile, [&](Index i) {
-      const Cell& cell = cells[i];
-      V weight = cell.observed / (cell.variance + tau2), weighed = weight * cell.deviation;
-      return several(cell.observed * log(cell.variance + tau2), weight, weighed,
-                        weighed * cell.deviation);
+      V weight = 1 / (variance[i] + tau2), weighed = weight * deviation[i];
+      return several(only(weight > 0, -log(weight)), weight, weighed, weighed * deviation[i]);
     });
     return logs + log(mass) + second - first * first / mass;
   }
 
   // The score's root between `low` and `high`: by secants, and by halving where those stray.
   V polish(const Tile& tile, Point low, Point high, Mask<V> active) const {
-    const T tolerance = std::pow(kEpsilon<T>, 0.8);
+    // A secant's error is far below its step, and a halving's is not.
+    const V short_secant = splat<V>(std::pow(kEpsilon<T>, 0.55)), short_half = splat<V>(4 * kEpsilon<T>);
     Point before = low, last = high;
     for (int step = 0; step < kMostSteps; ++step) {
       V secant = last.tau2 - last.score * (last.tau2 - before.tau2) / (last.score - before.score);
       Mask<V> inside = (secant >= low.tau2) & (secant <= high.tau2);
-      V next = (low.tau2 + high.tau2) / 2;
-      if (step < kSecantSteps) next = inside ? secant : next;
-      Mask<V> settled = magnitude(next - last.tau2) <= tolerance * next;
+      if (step >= kSecantSteps) inside = Mask<V>{};
+      V next = inside ? secant : (low.tau2 + high.tau2) / 2;
+      Mask<V> settled = magnitude(next - last.tau2) <= (inside ? short_secant : short_half) * next;
       before = last;
       last.tau2 = active ? next : last.tau2;
       active &= ~settled;
@@ -130,22 +123,26 @@ template <class Tile>
 struct RemlSearch {
   using T = typename Tile::T;
   using V = typename Tile::V;
-  static constexpr Index kCost = 16;
+  static constexpr Index kCost = 16, kMostAcross = 16;
   const Call& call;
   Reml<Tile> reml;
+  Column<V> observed;
 
-  RemlSearch(const Call& call, Index vectors) : call(call), reml(vectors) {}
+  RemlSearch(const Call& call, Index n) : call(call), reml(n), observed(n) {}
 
   void operator()(const Tile& tile) {
+    tile.read(call.inputs[0], reml.deviation.data());
+    tile.read(call.inputs[1], reml.variance.data());
+    tile.read(call.inputs[2], observed.data());
+    tile.clear_spare_lanes(observed.data());
     for (Index i = 0; i < tile.vectors(); ++i) {
-      reml.cells[i] = {tile.load(call.inputs[0], i), tile.load(call.inputs[1], i),
-                       only(tile.holds_cells(i), tile.load(call.inputs[2], i))};
+      reml.variance[i] = observed[i] > 0 ? reml.variance[i] : splat<V>(kInfinity<T>);
     }
-    V upper = tile.template load_scalar<T>(call.inputs[3]);
+    V upper = tile.template read_scalar<T>(call.inputs[3]);
     V tau2 = reml.search(tile, from_lanes<V>([&](int lane) { return std::expm1(upper[lane]); }));
     V found = from_lanes<V>([&](int lane) { return std::log1p(tau2[lane]); });
-    tile.template store_scalar<T>(call.outputs[0], found);
-    tile.template store_scalar<T>(call.outputs[1], one_where<V>(is_finite(found + upper)));
+    tile.template write_scalar<T>(call.outputs[0], found);
+    tile.template write_scalar<T>(call.outputs[1], one_where<V>(is_finite(found + upper)));
   }
 };
 
@@ -154,47 +151,44 @@ template <class Tile>
 struct EmpiricalBayes {
   using T = typename Tile::T;
   using V = typename Tile::V;
-  static constexpr Index kCost = 16;
+  static constexpr Index kCost = 16, kMostAcross = 16;
   const Call& call;
   Problem<Tile> problem;
   Reml<Tile> reml;
+  Column<V> removed;
 
-  EmpiricalBayes(const Call& call, Index vectors) : call(call), problem(vectors), reml(vectors) {}
+  EmpiricalBayes(const Call& call, Index n) : call(call), problem(n), reml(n), removed(n) {}
 
   void operator()(const Tile& tile) {
     problem.pose(tile, call);
     V most_precise{};
     auto [size, spread] = totals(tile, [&](Index i) {
-      const auto& cell = problem.cells[i];
-      most_precise = larger(most_precise, only(cell.noisy > 0, cell.precision));
-      V deviation = problem.deviation(cell);
-      return several(one_where<V>(problem.observed(cell)), deviation * deviation);
+      most_precise = larger(most_precise, problem.noisy[i] * problem.precision[i]);
+      return several(1 - problem.empty[i], problem.deviation(i) * problem.deviation(i));
     });
-    V unit = problem.noisy > 0 ? 1 / tile.max(most_precise) : ratio(spread, size);
+    V unit = problem.size > 0 ? 1 / tile.max(most_precise) : ratio(spread, size);
     unit = unit > 0 ? unit : splat<V>(1);
-    V error = root(unit), per_error = 1 / error, top{};
+    V error = root(unit), per_error = 1 / error, per_unit = 1 / unit, top{};
     const V floor = splat<V>(std::pow(kEpsilon<T>, 0.7));
     for (Index i = 0; i < tile.vectors(); ++i) {
-      const auto& cell = problem.cells[i];
-      V deviation = problem.deviation(cell) * per_error;
-      V variance = only(cell.noisy > 0, 1 / (cell.precision * unit));
-      reml.cells[i] = {deviation, cell.noisy > 0 ? variance : floor,
-                       one_where<V>(problem.observed(cell))};
-      top = larger(top, deviation * deviation + variance);
+      V deviation = problem.deviation(i) * per_error, variance = per_unit / problem.precision[i];
+      reml.deviation[i] = deviation;
+      reml.variance[i] = problem.noisy[i] + problem.empty[i] > 0 ? variance : floor;
+      top = larger(top, deviation * deviation + only(problem.noisy[i] > 0, variance));
     }
     top = 2 * tile.max(top);
     V tau2 = only(size > 1, reml.search(tile, top));
     problem.status = with_failure(problem.status, (size > 1) & ~is_finite(top), kNotConverged);
 
     auto [mass, first] = totals(tile, [&](Index i) {
-      V weight = reml.cells[i].observed / (reml.cells[i].variance + tau2);
-      return several(weight, weight * reml.cells[i].deviation);
+      V weight = 1 / (reml.variance[i] + tau2);
+      removed[i] = only(weight > 0, reml.variance[i] * weight);
+      return several(weight, weight * reml.deviation[i]);
     });
     V fit = problem.centre + error * ratio(first, mass);
-    problem.store_estimates(
-        tile, call, [&](Index) { return fit; },
-        [&](Index i) { return reml.cells[i].variance / (reml.cells[i].variance + tau2); });
-    tile.template store_scalar<T>(call.outputs[2], answer(problem.status, unit * tau2));
+    problem.write_estimates(
+        tile, call, [&](Index) { return fit; }, [&](Index i) { return removed[i]; });
+    tile.template write_scalar<T>(call.outputs[2], answer(problem.status, unit * tau2));
   }
 };
 

@@ -51,12 +51,20 @@ struct Rows {
 
 // Each way below adds the rows to `moments`, which start empty, and gives their status.
 
-// Few cells: a masked accumulator for each, in two passes over a run that stays in the cache.
+// Few cells: masked accumulators for each, over a run that stays in the cache.
 template <class T>
 class ByMasks {
   using V = Vector<T>;
   static constexpr Index kRun = 1024;
-  static constexpr int kAtOnce = 4;
+  // Squares about the first row may be this many times the spread. Beyond that they would lose too
+  // many digits, and two more passes take them about each cell's own mean.
+  static constexpr double kMostCancelled = sizeof(T) == 4 ? 16 : 256;
+
+  struct Sums {
+    double count, linear, square;
+
+    double spread() const { return count > 0 ? square - linear * linear / count : 0; }
+  };
 
  public:
   using Result = Moments;
@@ -69,84 +77,76 @@ class ByMasks {
 
   int operator()(const Rows<T>& rows, Moments* moments) {
     int status = 0;
-    // Runs of equal length, so that none is shorter than a vector.
-    Index runs = (rows.size + kRun - 1) / kRun;
-    for (Index k = 0, first = 0; k < runs; ++k) {
-      Index end = first + rows.size / runs + (k < rows.size % runs);
+    for (Index first = 0, end; first < rows.size; first = end) {
+      // The last run may be longer, so that none is shorter than a vector.
+      end = rows.size - first < kRun + kLanes<T> ? rows.size : first + kRun;
       Rows<T> run = rows.part(first, end);
-      if (!screen(run)) status = std::max(status, run.status());
-      for (Index cell = 0; cell < rows.cells; cell += kAtOnce) add(run, cell, moments);
-      first = end;
+      bool clean = rows.cells <= 3   ? add<3>(run, moments)
+                   : rows.cells == 4 ? add<4>(run, moments)
+                   : rows.cells <= 6 ? add<6>(run, moments)
+                                     : add<8>(run, moments);
+      if (!clean) status = std::max(status, run.status());
     }
     return status;
   }
 
  private:
-  // The last vector overlaps the one before.
-  static Index start(const Rows<T>& run, Index i) {
-    return std::min(i * kLanes<T>, run.size - kLanes<T>);
+  // True if no row can be at fault.
+  template <int kCells>
+  __attribute__((noinline, flatten)) static bool add(const Rows<T>& run, Moments* moments) {
+    Index first = 0;
+    while (first < run.size - 1 && !run.kept(first)) ++first;
+    T start = run.kept(first) ? run.y[first] : 0, origin[kCells];
+    Sums sums[kCells];
+    bool clean = pass<kCells>(run, sums, [&](int) { return start; }), cancels = false;
+    for (int k = 0; k < kCells; ++k) {
+      origin[k] = start;
+      cancels |= !(sums[k].square <= kMostCancelled * sums[k].spread());
+    }
+    if (cancels) {
+      // Plain sums give means that a far origin cannot blur.
+      pass<kCells>(run, sums, [](int) { return T(0); });
+      for (int k = 0; k < kCells; ++k) origin[k] = sums[k].linear / std::max(sums[k].count, 1.0);
+      pass<kCells>(run, sums, [&](int k) { return origin[k]; });
+    }
+    for (int k = 0; k < run.cells; ++k) {
+      const Sums& cell = sums[k];
+      double mean = origin[k] + cell.linear / std::max(cell.count, 1.0);
+      moments[k].merge({cell.count, mean, above_noise<T>(cell.spread(), cell.square, cell.count)});
+    }
+    return clean;
   }
 
-  // Notes each row's cell, or −1 to leave it out. True if no row can be at fault.
-  bool screen(const Rows<T>& run) {
-    vectors_ = (run.size + kLanes<T> - 1) / kLanes<T>;
-    const V nowhere = splat<V>(-1);
-    V highest{}, largest{};
-    for (Index i = 0; i < vectors_; ++i) {
-      auto ids = load<Vector<std::int32_t, kLanes<T>>>(run.group + start(run, i));
-      V cell = __builtin_convertvector(ids, V), size = magnitude(load<V>(run.y + start(run, i)));
+  template <int kCells, class Origin>
+  static bool pass(const Rows<T>& run, Sums* sums, Origin origin) {
+    V count[kCells]{}, linear[kCells]{}, square[kCells]{}, highest{}, largest{};
+    auto add_vector = [&](Index first, V limit) {
+      auto ids = load<Vector<std::int32_t, kLanes<T>>>(run.group + first);
+      V y = load<V>(run.y + first), cell = __builtin_convertvector(ids, V);
       highest = larger(cell, highest);
-      largest = larger(size, largest);
-      cell_[i] = size < kInfinity<T> ? cell : nowhere;
+      largest = larger(magnitude(y), largest);
+      cell = magnitude(y) < limit ? cell : splat<V>(-1);
+      unrolled<kCells>([&](int k) {
+        Mask<V> member = cell == T(k);
+        V gap = y - origin(k);
+        count[k] = member ? count[k] + 1 : count[k];
+        linear[k] = member ? linear[k] + gap : linear[k];
+        square[k] = member ? square[k] + gap * gap : square[k];
+      });
+    };
+    // The rows that fill no whole vector come first, with the rest of their vector shut out.
+    const V no_limit = splat<V>(kInfinity<T>);
+    Index odd = run.size % kLanes<T>;
+    if (odd) add_vector(0, only(lane_numbers<V>() < T(odd), no_limit));
+    for (Index first = odd; first < run.size; first += kLanes<T>) {
+      run.prefetch(first);
+      add_vector(first, no_limit);
     }
-    V& last = cell_[vectors_ - 1];
-    last = lane_numbers<V>() < T(vectors_ * kLanes<T> - run.size) ? nowhere : last;
+    unrolled<kCells>([&](int k) {
+      sums[k] = {sum_of_lanes(count[k]), sum_of_lanes(linear[k]), sum_of_lanes(square[k])};
+    });
     return !any((highest >= T(run.cells)) | (largest == kInfinity<T>));
   }
-
-  void add(const Rows<T>& run, Index first, Moments* moments) const {
-    V id[kAtOnce], count[kAtOnce]{}, sum[kAtOnce]{};
-    each([&](int k) { id[k] = splat<V>(first + k); });
-    for (Index i = 0; i < vectors_; ++i) {
-      V y = load<V>(run.y + start(run, i));
-      each([&](int k) {
-        count[k] = cell_[i] == id[k] ? count[k] + 1 : count[k];
-        sum[k] = cell_[i] == id[k] ? sum[k] + y : sum[k];
-      });
-    }
-    T rows[kAtOnce], inverse[kAtOnce];
-    V rough[kAtOnce], linear[kAtOnce]{}, square[kAtOnce]{};
-    each([&](int k) {
-      rows[k] = sum_of_lanes(count[k]);
-      inverse[k] = 1 / std::max(rows[k], T(1));
-      rough[k] = splat<V>(sum_of_lanes(sum[k]) * inverse[k]);
-    });
-    for (Index i = 0; i < vectors_; ++i) {
-      run.prefetch(i * kLanes<T>);
-      V y = load<V>(run.y + start(run, i));
-      each([&](int k) {
-        V residual = only(cell_[i] == id[k], y - rough[k]);
-        linear[k] += residual;
-        square[k] += residual * residual;
-      });
-    }
-    each([&](int k) {
-      if (first + k >= run.cells) return;
-      double off = sum_of_lanes(linear[k]), uncentred = sum_of_lanes(square[k]);
-      double offset = off * inverse[k];
-      double spread = above_noise<T>(uncentred - offset * off, uncentred, rows[k]);
-      moments[first + k].merge({rows[k], rough[k][0] + offset, spread});
-    });
-  }
-
-  template <class F>
-  static void each(F of_cell) {
-#pragma GCC unroll 4
-    for (int k = 0; k < kAtOnce; ++k) of_cell(k);
-  }
-
-  V cell_[kRun / kLanes<T>];
-  Index vectors_;
 };
 
 // Many cells: one scattering pass in float64, about each cell's first row. That row is part of the

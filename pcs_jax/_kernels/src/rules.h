@@ -46,7 +46,7 @@ Rule<V> james_stein(V wald, V dof) {
 template <class Tile, class V>
 Rule<V> choose_rule(const Tile& tile, const Call& call, V wald, V dof, V& status) {
   if (call.method == kJamesStein) return james_stein(wald, dof);
-  V strength = tile.template load_scalar<Element<V>>(call.inputs[kAfterCells]);
+  V strength = tile.template read_scalar<Element<V>>(call.inputs[kAfterCells]);
   status = with_failure(status, ~((strength >= 0) & is_finite(strength)), kInvalidParameter);
   return pcs(wald, dof, strength);
 }

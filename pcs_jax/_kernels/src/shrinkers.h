@@ -10,6 +10,7 @@ struct Shrinker {
   using T = typename Tile::T;
   using V = typename Tile::V;
   static constexpr Index kCost = 1;
+  static constexpr Index kMostAcross = 4;
   const Call& call;
   Problem<Tile> problem;
 
@@ -22,9 +23,7 @@ struct Shrinker {
 
   // Σ a_j d_j. It is zero but for rounding, which matters beside a cell that is known exactly.
   V imbalance(const Tile& tile) const {
-    return total(tile, [&](Index i) {
-      return problem.cells[i].precision * problem.deviation(problem.cells[i]);
-    });
+    return total(tile, [&](Index i) { return problem.precision[i] * problem.deviation(i); });
   }
 };
 
@@ -35,34 +34,47 @@ struct Estimates : Shrinker<Tile> {
   void operator()(const Tile& tile) {
     auto rule = this->solve(tile);
     auto centre = this->problem.centre;
-    this->problem.store_estimates(
+    this->problem.write_estimates(
         tile, this->call, [&](Index) { return centre; }, [&](Index) { return rule.removed; });
   }
 };
 
 template <class Tile>
 struct Weights : Shrinker<Tile> {
-  using Shrinker<Tile>::Shrinker;
   using V = typename Tile::V;
   static constexpr Index kCost = 4;
+  static constexpr Index kMostAcross = 1;
+  const Index rows_at_once;
+  Column<V> common, lent, kept, paired, rows;
+
+  Weights(const Call& call, Index n)
+      : Shrinker<Tile>(call, n),
+        rows_at_once(Tile::kProblems > 1 ? n : 1),
+        common(n),
+        lent(n),
+        kept(n),
+        paired(n),
+        rows(rows_at_once * n) {}
 
   void operator()(const Tile& tile) {
     auto rule = this->solve(tile);
     const auto& problem = this->problem;
-    const auto& cells = problem.cells;
-    V unit = 1 / problem.mass, imbalance = this->imbalance(tile);
-    for (Index k = 0; k < tile.cells(); ++k) {
-      V noisy = tile.pick(k, [&](Index i) { return cells[i].noisy; });
-      V seen = tile.pick(k, [&](Index i) { return one_where<V>(problem.observed(cells[i])); });
-      V deviation = tile.pick(k, [&](Index i) { return problem.deviation(cells[i]); });
-      V kept = noisy > 0 ? rule.kept : seen;
-      V paired = only(noisy > 0, rule.paired * deviation);
-      for (Index i = 0; i < tile.vectors(); ++i) {
-        V common = cells[i].precision * unit;
-        V lent = cells[i].precision * problem.deviation(cells[i]) - common * imbalance;
-        V weight = only(tile.is_cell(i, k), kept) + (1 - kept) * common + paired * lent;
-        tile.store(this->call.outputs[0], i, answer(problem.status, weight), k);
+    V unit = answer(problem.status, 1 / problem.mass), imbalance = this->imbalance(tile);
+    const Index n = tile.vectors();
+    for (Index i = 0; i < n; ++i) {
+      common[i] = problem.precision[i] * unit;
+      lent[i] = problem.precision[i] * problem.deviation(i) - common[i] * imbalance;
+      kept[i] = problem.noisy[i] > 0 ? rule.kept : 1 - problem.empty[i];
+      paired[i] = only(problem.noisy[i] > 0, rule.paired * problem.deviation(i));
+    }
+    for (Index first = 0; first < tile.cells(); first += rows_at_once) {
+      V* row = rows.data();
+      for (Index k = first; k < first + rows_at_once; ++k, row += n) {
+        V own = tile.pick(kept.data(), k), pull = tile.pick(paired.data(), k);
+        for (Index i = 0; i < n; ++i) row[i] = (1 - own) * common[i] + pull * lent[i];
+        tile.add_to_cell(row, k, own);
       }
+      tile.write(this->call.outputs[0], rows.data(), first, rows_at_once);
     }
   }
 };
@@ -76,12 +88,11 @@ struct Risk : Shrinker<Tile> {
     auto rule = this->solve(tile);
     const auto& problem = this->problem;
     auto moved = total(tile, [&](Index i) {
-      const auto& cell = problem.cells[i];
-      auto change = only(cell.noisy > 0, rule.removed * (cell.mean - problem.centre));
-      return cell.precision * change * change;
+      auto change = problem.noisy[i] * rule.removed * (problem.mean[i] - problem.centre);
+      return problem.precision[i] * change * change;
     });
-    auto risk = moved + problem.noisy - 2 * rule.divergence;
-    tile.template store_scalar<typename Tile::T>(this->call.outputs[0], answer(problem.status, risk));
+    auto risk = answer(problem.status, moved + problem.size - 2 * rule.divergence);
+    tile.template write_scalar<typename Tile::T>(this->call.outputs[0], risk);
   }
 };
 
@@ -90,44 +101,40 @@ struct Risk : Shrinker<Tile> {
 template <class Tile>
 struct Gradient : Shrinker<Tile> {
   using V = typename Tile::V;
-  std::vector<V> given;
+  Column<V> given, results[kCount + 1];
 
-  Gradient(const Call& call, Index vectors) : Shrinker<Tile>(call, vectors), given(vectors) {}
+  Gradient(const Call& call, Index n)
+      : Shrinker<Tile>(call, n), given(n), results{Column<V>(n), Column<V>(n), Column<V>(n)} {}
 
   void operator()(const Tile& tile) {
     auto rule = this->solve(tile);
     const Call& call = this->call;
     const auto& problem = this->problem;
-    auto sums = totals(tile, [&](Index i) {
-      const auto& cell = problem.cells[i];
-      given[i] = only(tile.holds_cells(i), tile.load(call.inputs[call.input_count - 1], i));
-      V follows = cell.noisy > 0 ? rule.removed : one_where<V>(~problem.observed(cell));
-      return several(only(cell.noisy > 0, -given[i] * problem.deviation(cell)),
-                        given[i] * follows);
+    tile.read(call.inputs[call.input_count - 1], given.data());
+    tile.clear_spare_lanes(given.data());
+    auto [of_removed, of_fit] = totals(tile, [&](Index i) {
+      return several(only(problem.noisy[i] > 0, -given[i] * problem.deviation(i)),
+                     given[i] * (problem.noisy[i] * rule.removed + problem.empty[i]));
     });
-    V of_removed = sums[0], of_wald = of_removed * rule.by_wald;
-    V of_centre = (sums[1] - 2 * of_wald * this->imbalance(tile)) / problem.mass;
+    V of_wald = of_removed * rule.by_wald;
+    V of_centre = (of_fit - 2 * of_wald * this->imbalance(tile)) / problem.mass;
 
     Mask<V> solved = has_answer(problem.status);
     for (Index i = 0; i < tile.vectors(); ++i) {
-      const auto& cell = problem.cells[i];
-      V deviation = problem.deviation(cell);
-      if (call.outputs[kMean].size) {
-        V direct = given[i] * (1 - only(cell.noisy > 0, rule.removed));
-        V of_mean = direct + cell.precision * (2 * of_wald * deviation + of_centre);
-        tile.store(call.outputs[kMean], i, only(solved & problem.observed(cell), of_mean));
-      }
-      if (!call.outputs[kVariance].size && !call.outputs[kCount].size) continue;
-      V of_precision = deviation * (of_wald * deviation + of_centre);
-      V of_count = only(solved & (cell.noisy > 0), of_precision / tile.load(call.inputs[kVariance], i));
-      if (call.outputs[kVariance].size) {
-        tile.store(call.outputs[kVariance], i, -of_count * cell.precision);
-      }
-      if (call.outputs[kCount].size) tile.store(call.outputs[kCount], i, of_count);
+      V deviation = problem.deviation(i), precision = problem.precision[i];
+      V direct = given[i] * (1 - problem.noisy[i] * rule.removed);
+      V of_mean = direct + precision * (2 * of_wald * deviation + of_centre);
+      V of_count = deviation * (of_wald * deviation + of_centre) / problem.within[i];
+      results[kMean][i] = only(solved & (problem.empty[i] == 0), of_mean);
+      results[kCount][i] = only(solved & (problem.noisy[i] > 0), of_count);
+      results[kVariance][i] = -results[kCount][i] * precision;
+    }
+    for (int k : {kMean, kVariance, kCount}) {
+      if (call.outputs[k].size) tile.write(call.outputs[k], results[k].data());
     }
     if (const Array& of_parameter = call.outputs[kCount + 1]; of_parameter.size) {
-      tile.template store_scalar<typename Tile::T>(of_parameter,
-                                                   only(solved, of_removed * rule.by_parameter));
+      V value = only(solved, of_removed * rule.by_parameter);
+      tile.template write_scalar<typename Tile::T>(of_parameter, value);
     }
   }
 };

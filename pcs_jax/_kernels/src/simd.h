@@ -68,6 +68,15 @@ V from_lanes(F of_lane) {
   return from_lanes<V>(of_lane, std::make_integer_sequence<int, kLanes<Element<V>>>());
 }
 
+// Calls `body` on 0 to N − 1 with no loop, so that small arrays stay in registers.
+template <int N, class F>
+void unrolled(F body) {
+  if constexpr (N > 0) {
+    unrolled<N - 1>(body);
+    body(N - 1);
+  }
+}
+
 template <class V>
 V lane_numbers() {
   return from_lanes<V>([](int lane) { return lane; });
@@ -83,6 +92,11 @@ bool any(M mask) {
   auto halves = Vector<std::int64_t>(mask);
   return halves[0] | halves[1];
 #endif
+}
+
+template <class M>
+bool all(M mask) {
+  return !any(~mask);
 }
 
 // All lanes combined, half against half.

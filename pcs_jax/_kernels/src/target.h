@@ -13,7 +13,7 @@ class TargetEstimates {
   using Coefficients = std::array<V, kMostColumns>;
 
  public:
-  static constexpr Index kCost = 4;
+  static constexpr Index kCost = 4, kMostAcross = 4;
 
   TargetEstimates(const Call& call, Index vectors)
       : call_(call),
@@ -32,13 +32,12 @@ class TargetEstimates {
     read_target(tile);
     make_basis(tile);
     V dof = fit(tile);
-    const auto& cells = problem_.cells;
     V wald = total(tile, [&](Index i) {
-      V deviation = only(seen_[i] > 0, cells[i].mean - fit_[i]);
-      return cells[i].precision * deviation * deviation;
+      V deviation = only(seen_[i] > 0, problem_.mean[i] - fit_[i]);
+      return problem_.precision[i] * deviation * deviation;
     });
     Rule<V> rule = choose_rule(tile, call_, wald, dof, problem_.status);
-    problem_.store_estimates(
+    problem_.write_estimates(
         tile, call_, [&](Index i) { return fit_[i]; }, [&](Index) { return rule.removed; });
   }
 
@@ -48,12 +47,13 @@ class TargetEstimates {
 
   // A factorisation loses the other cells if one is too much heavier.
   void weigh_exact_cells(const Tile& tile) {
-    auto& cells = problem_.cells;
-    V mass = total(tile, [&](Index i) { return only(cells[i].noisy > 0, cells[i].precision); });
+    V* precision = problem_.precision.data();
+    for (Index i = 0; i < vectors_; ++i) seen_[i] = 1 - problem_.empty[i];
+    if (!any(problem_.exact)) return;
+    V mass = total(tile, [&](Index i) { return problem_.noisy[i] * precision[i]; });
     V exact = (mass > 0 ? mass : splat<V>(1)) * T(std::pow(kEpsilon<T>, -0.7));
     for (Index i = 0; i < vectors_; ++i) {
-      seen_[i] = one_where<V>(problem_.observed(cells[i]));
-      cells[i].precision = cells[i].noisy > 0 ? cells[i].precision : seen_[i] * exact;
+      precision[i] = problem_.noisy[i] > 0 ? precision[i] : seen_[i] * exact;
     }
   }
 
@@ -64,8 +64,9 @@ class TargetEstimates {
     Mask<V> invalid{};
     for (int k = 0; k < width_; ++k) {
       V largest{};
+      tile.read(target_, given(k), k, width_);
       for (Index i = 0; i < vectors_; ++i) {
-        V value = tile.load(target_, i, k, width_);
+        V value = given(k)[i];
         fit_[i] += value * 0;
         invalid |= ~is_finite(value) & (seen_[i] > 0);
         given(k)[i] = only(is_finite(value), value);
@@ -91,6 +92,7 @@ class TargetEstimates {
   }
 
   static void subtract(V* from, V times, const V* other, Index length) {
+#pragma GCC unroll 4
     for (Index i = 0; i < length; ++i) from[i] -= times * other[i];
   }
 
@@ -142,23 +144,23 @@ class TargetEstimates {
 
   // Modified Gram–Schmidt under the precisions. Fills in the fit, and gives r.
   V fit(const Tile& tile) {
-    const auto& cells = problem_.cells;
+    const V* precision = problem_.precision.data();
     V* residual = given(0);
-    for (Index i = 0; i < vectors_; ++i) residual[i] = cells[i].mean;
-    V dof = problem_.noisy;
+    for (Index i = 0; i < vectors_; ++i) residual[i] = problem_.mean[i];
+    V dof = problem_.size;
     for (int k = 0; k < width_; ++k) {
       const V* column = basis(k);
       auto sums = totals(tile, [&](Index i) {
-        V weighed = cells[i].precision * column[i];
+        V weighed = precision[i] * column[i];
         return several(weighed * column[i], weighed * residual[i],
-                          cells[i].noisy * weighed * column[i]);
+                          problem_.noisy[i] * weighed * column[i]);
       });
       V inverse = ratio(splat<V>(1), sums[0]);
       subtract(residual, sums[1] * inverse, column, vectors_);
       subtract(fit_.data(), -sums[1] * inverse, column, vectors_);
       dof -= sums[2] * inverse;
       for (int m = k + 1; m < width_; ++m) {
-        V share = total(tile, [&](Index i) { return cells[i].precision * column[i] * basis(m)[i]; });
+        V share = total(tile, [&](Index i) { return precision[i] * column[i] * basis(m)[i]; });
         subtract(basis(m), share * inverse, column, vectors_);
       }
     }

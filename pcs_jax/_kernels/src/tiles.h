@@ -6,9 +6,15 @@
 #include <array>
 #include <vector>
 
-#include "simd.h"
+#include "transpose.h"
 
 namespace pcs {
+
+// Scratch space for a tile's vectors. Reading may spill into a few more.
+template <class V>
+struct Column : std::vector<V> {
+  explicit Column(Index vectors) : std::vector<V>(vectors + kQuad) {}
+};
 
 // A problem in each lane, and vector i is cell i. For few cells.
 template <class Real>
@@ -18,78 +24,104 @@ class Across {
   using V = Vector<T>;
   static constexpr Index kProblems = kLanes<T>;
 
-  Across(Index cells, Index first, Index end)
-      : cells_(cells), first_(first), used_(std::min(kProblems, end - first)) {}
+  Across(Index cells, Index first, Index end) : cells_(cells), first_(first), left_(end - first) {}
 
   Index cells() const { return cells_; }
   Index vectors() const { return cells_; }
-  Mask<V> holds_cells(Index) const { return V{} == V{}; }
-  Mask<V> is_cell(Index i, Index cell) const { return splat<Mask<V>>(-int(i == cell)); }
   V sum(V value) const { return value; }
   V max(V value) const { return value; }
   Mask<V> in_any_cell(Mask<V> mask) const { return mask; }
+  void clear_spare_lanes(V*) const {}
 
-  // Cell `cell` of the vectors that `of_vector` gives, for whole problems.
-  template <class F>
-  V pick(Index cell, F of_vector) const {
-    return of_vector(cell);
+  // One cell of a column, for whole problems.
+  V pick(const V* column, Index cell) const { return column[cell]; }
+  void add_to_cell(V* column, Index cell, V value) const { column[cell] += value; }
+
+  void read(const Array& array, V* column) const {
+    if constexpr (kProblems >= kQuad) {
+      // A problem after this tile makes it safe to read past a row's end.
+      if (array.stride >= kQuad - 1 && left_ > kProblems) {
+        Index stride = array.stride;
+        for (Index i = 0; i < cells_; i += kQuad) {
+          auto row = [&](int k) { return load_quads(array.of<T>(first_ + k) + i, kQuad * stride); };
+          transpose(row(0), row(1), row(2), row(3), column + i);
+        }
+        return;
+      }
+    }
+    read(array, column, 0, 1);
   }
 
-  // Vector i of one column of an array [J, width].
-  V load(const Array& array, Index i, Index column = 0, Index width = 1) const {
-    return gather<T>(array, i * width + column);
+  // Column k of an array [J, width].
+  __attribute__((noinline)) void read(const Array& array, V* column, Index k, Index width) const {
+    for (Index i = 0; i < cells_; ++i) column[i] = gather<T>(array, i * width + k);
+  }
+
+  // `rows` rows of an array [any, J], from `first_row` on.
+  void write(const Array& array, const V* values, Index first_row = 0, Index rows = 1) const {
+    Index length = rows * cells_, offset = first_row * cells_, stride = array.stride;
+    if constexpr (kProblems >= kQuad) {
+      if (length >= kQuad && left_ >= kProblems) {
+        T* target = array.of<T>(first_) + offset;
+        for (Index next = 0; next < length; next += kQuad) {
+          Index i = std::min(next, length - kQuad);
+          V row[kQuad];
+          transpose(values[i], values[i + 1], values[i + 2], values[i + 3], row);
+#pragma GCC unroll 4
+          for (int k = 0; k < kQuad; ++k) store_quads(target + k * stride + i, kQuad * stride, row[k]);
+        }
+        return;
+      }
+    }
+    for (Index i = 0; i < length; ++i) scatter<T>(array, offset + i, values[i]);
   }
 
   template <class U>
-  V load_scalar(const Array& array) const {
+  V read_scalar(const Array& array) const {
     return gather<U>(array, 0);
   }
 
-  // Vector i of one row of an array [rows, J].
-  void store(const Array& array, Index i, V value, Index row = 0) const {
-    scatter<T>(array, row * cells_ + i, value);
-  }
-
   template <class U>
-  void store_scalar(const Array& array, V value) const {
-    scatter<U>(array, 0, value);
+  void write_scalar(const Array& array, V value) const {
+    if (left_ < kProblems) return scatter<U>(array, 0, value);
+    auto converted = convert<U>(value);
+    std::memcpy(array.of<U>(first_), &converted, sizeof converted);
   }
 
  private:
   template <class U>
-  V gather(const Array& array, Index offset) const {
-    const U* source = array.of<U>(first_) + offset;
-    Index stride = array.stride;
-    if (stride == 0) return splat<V>(*source);
-    if (used_ < kProblems) return gather_some(source, stride);
-    return from_lanes<V>([&](int lane) { return source[lane * stride]; });
+  static Vector<U, kLanes<T>> convert(V value) {
+    if constexpr (std::is_same_v<U, T>) {
+      return value;
+    } else {
+      auto whole = __builtin_convertvector(value, Vector<std::int32_t, kLanes<T>>);
+      return __builtin_convertvector(whole, Vector<U, kLanes<T>>);
+    }
   }
 
   // Spare lanes repeat the first problem.
   template <class U>
-  __attribute__((noinline)) V gather_some(const U* source, Index stride) const {
-    V value = splat<V>(*source);
-    for (Index lane = 1; lane < used_; ++lane) value[lane] = source[lane * stride];
-    return value;
+  V gather(const Array& array, Index offset) const {
+    const U* source = array.of<U>(first_) + offset;
+    if (array.stride == 0) return splat<V>(*source);
+    T lanes[kProblems];
+    for (Index k = 0; k < kProblems; ++k) lanes[k] = source[k < left_ ? k * array.stride : 0];
+    return load<V>(lanes);
   }
 
   template <class U>
-  void scatter(const Array& array, Index offset, V value) const {
+  void scatter(const Array& array, Index offset, const V& value) const {
     U* target = array.of<U>(first_) + offset;
-    Index stride = array.stride;
-    if (used_ < kProblems) {
-      for (Index lane = 0; lane < used_; ++lane) target[lane * stride] = U(value[lane]);
-      return;
-    }
-#pragma GCC unroll 16
-    for (int lane = 0; lane < kProblems; ++lane) target[lane * stride] = U(value[lane]);
+    Index used = std::min(left_, kProblems), stride = array.stride;
+#pragma GCC unroll 4
+    for (Index k = 0; k < used; ++k) target[k * stride] = U(value[k]);
   }
 
-  Index cells_, first_, used_;
+  Index cells_, first_, left_;
 };
 
 // One problem, with a cell in each lane. It needs a vector's worth of cells. Vector 0 holds the
-// remainder and overlaps vector 1, so vectors must be stored in order.
+// remainder, and its spare lanes overlap vector 1.
 template <class Real>
 class Along {
  public:
@@ -98,44 +130,60 @@ class Along {
   static constexpr Index kProblems = 1;
 
   Along(Index cells, Index first, Index)
-      : cells_(cells), problem_(first), spare_((kLanes<T> - cells % kLanes<T>) % kLanes<T>) {}
+      : cells_(cells), problem_(first), spare_(-cells & (kLanes<T> - 1)) {}
 
   Index cells() const { return cells_; }
-  Index vectors() const { return (cells_ + spare_) / kLanes<T>; }
-  Mask<V> holds_cells(Index i) const { return lane_numbers<V>() < T(kLanes<T> - (i ? 0 : spare_)); }
-  Mask<V> is_cell(Index i, Index cell) const { return lane_numbers<V>() == T(cell - start(i)); }
+  Index vectors() const { return std::size_t(cells_ + spare_) / kLanes<T>; }
   V sum(V value) const { return splat<V>(sum_of_lanes(value)); }
   V max(V value) const { return splat<V>(fold(value, [](auto a, auto b) { return larger(a, b); })); }
   Mask<V> in_any_cell(Mask<V> mask) const { return splat<Mask<V>>(-int(any(mask))); }
 
-  template <class F>
-  V pick(Index cell, F of_vector) const {
-    Index i = (cell + spare_) / kLanes<T>;
-    return splat<V>(of_vector(i)[cell - start(i)]);
+  void clear_spare_lanes(V* column) const {
+    column[0] = only(lane_numbers<V>() < T(kLanes<T> - spare_), column[0]);
   }
 
-  V load(const Array& array, Index i, Index column = 0, Index width = 1) const {
-    const T* source = array.of<T>(problem_) + start(i) * width + column;
-    if (width == 1) return pcs::load<V>(source);
-    return from_lanes<V>([&](int lane) { return source[lane * width]; });
+  V pick(const V* column, Index cell) const {
+    Index i = vector_of(cell);
+    return splat<V>(column[i][cell - start(i)]);
+  }
+
+  void add_to_cell(V* column, Index cell, V value) const {
+    Index i = vector_of(cell);
+    column[i] += only(lane_numbers<V>() == T(cell - start(i)), value);
+  }
+
+  void read(const Array& array, V* column) const {
+    const T* source = array.of<T>(problem_);
+    column[0] = load<V>(source);
+    for (Index i = 1; i < vectors(); ++i) column[i] = load<V>(source + start(i));
+  }
+
+  void read(const Array& array, V* column, Index k, Index width) const {
+    for (Index i = 0; i < vectors(); ++i) {
+      const T* source = array.of<T>(problem_) + start(i) * width + k;
+      column[i] = from_lanes<V>([&](int lane) { return source[lane * width]; });
+    }
+  }
+
+  void write(const Array& array, const V* values, Index row = 0, Index /*rows*/ = 1) const {
+    T* target = array.of<T>(problem_) + row * cells_;
+    std::memcpy(target, values, sizeof(V));
+    for (Index i = 1; i < vectors(); ++i) std::memcpy(target + start(i), values + i, sizeof(V));
   }
 
   template <class U>
-  V load_scalar(const Array& array) const {
+  V read_scalar(const Array& array) const {
     return splat<V>(*array.of<U>(problem_));
   }
 
-  void store(const Array& array, Index i, V value, Index row = 0) const {
-    std::memcpy(array.of<T>(problem_) + row * cells_ + start(i), &value, sizeof value);
-  }
-
   template <class U>
-  void store_scalar(const Array& array, V value) const {
+  void write_scalar(const Array& array, V value) const {
     *array.of<U>(problem_) = U(value[0]);
   }
 
  private:
   Index start(Index i) const { return i ? i * kLanes<T> - spare_ : 0; }
+  Index vector_of(Index cell) const { return std::size_t(cell + spare_) / kLanes<T>; }
 
   Index cells_, problem_, spare_;
 };
@@ -175,7 +223,8 @@ auto total(const Tile& tile, F term) {
 }
 
 // Runs a kernel on every tile of a batch. Each task constructs the kernel once, from the call and
-// the number of vectors in a tile, so that its scratch space serves many tiles.
+// the number of vectors in a tile, so that its scratch space serves many tiles. A kernel states its
+// `kCost` for a cell, and `kMostAcross`, the vectors' worth of cells below which `Across` is faster.
 template <class Tile, class Kernel>
 class TileJob : public Job {
  public:
