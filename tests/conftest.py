@@ -11,11 +11,17 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
+if jax.__version__.startswith("0.10."):
+    # Its older code generator takes half the time to compile. Later releases lack the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 matplotlib.use("agg")
 # Tracing makes many small objects, and collecting them often slows it.
 gc.set_threshold(200_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+# Now, since the flags are read once, when a backend starts.
+jax.devices()
 
 SHARED = Path(__file__).parents[2] / "shared"
 
@@ -39,6 +45,8 @@ def compile_quickly(request, monkeypatch):
     quick = request.node.get_closest_marker("optimized") is None
     jax.config.update("jax_disable_most_optimizations", quick)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))
+    if not quick:
+        monkeypatch.delenv("XLA_FLAGS", raising=False)
 
 
 @pytest.fixture

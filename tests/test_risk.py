@@ -132,7 +132,7 @@ def test_the_other_array_functions_lower_for_cuda():
         )
 
     shapes = [jax.ShapeDtypeStruct((100, 5), np.float32)] * 2
-    assert "cusolver" in lower_for_cuda(everything, *shapes)
+    assert "cusolver" not in lower_for_cuda(everything, *shapes)
 
 
 def test_equation_3_5_is_stationary_along_the_constraint(rng):

@@ -108,7 +108,7 @@ def keep_sharding(compute: Callable[..., Any], ranks: Sequence[int]) -> Callable
         sharding = batch_sharding([jax.typeof(x) for x in arrays], ranks)
         if sharding is None:
             return compute(*arrays)
-        with jax.sharding.use_abstract_mesh(sharding.mesh):
+        with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
             axes = sharding.mesh.explicit_axes
             return jax.sharding.auto_axes(compute, axes=axes, out_sharding=sharding)(*arrays)
 

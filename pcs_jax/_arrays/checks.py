@@ -85,7 +85,7 @@ def _float_size(value: Any) -> int:
     """The bytes of an array's or a column's float type, and 0 if it has none of its own."""
     if not hasattr(value, "__array__") and not isinstance(value, jax.Array):
         return 0
-    dtype = getattr(value, "dtype", None)
+    dtype: Any = getattr(value, "dtype", None)
     if not isinstance(dtype, np.dtype) and not isinstance(value, jax.Array):
         dtype = np.asarray(value).dtype
     weak = getattr(value, "weak_type", False)

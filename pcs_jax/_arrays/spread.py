@@ -68,5 +68,6 @@ def _one_pass_jvp(primals: Any, tangents: Any) -> tuple[Spread, Spread]:
     gap = jnp.where(weight == 0, 0, found.gap(value))
     of_centre = total(of_weight * gap + weight * of_value) * ratio(1, found.mass)
     of_squares = total(gap * (of_weight * gap + 2 * weight * of_value))
-    of_offset, of_mark = jnp.zeros_like(of_centre), np.zeros((), jax.dtypes.float0)
+    of_offset = jnp.zeros_like(of_centre)
+    of_mark: Any = np.zeros((), jax.dtypes.float0)
     return found, Spread(total(of_weight), of_centre, of_offset, of_squares, of_mark)

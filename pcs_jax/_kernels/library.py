@@ -60,6 +60,9 @@ def describe_route() -> str:
 
 def _find(name: str) -> str | None:
     # An editable install keeps built files apart from the source.
-    folders = [*_kernels.__path__, *(Path(entry, "pcs_jax", "_kernels") for entry in sys.path)]
+    folders: list[str | Path] = [
+        *_kernels.__path__,
+        *(Path(entry, "pcs_jax", "_kernels") for entry in sys.path),
+    ]
     files = (Path(folder, f"pcs_{name}.so") for folder in folders)
     return next((str(file) for file in files if file.is_file()), None)

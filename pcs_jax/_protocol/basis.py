@@ -37,9 +37,8 @@ def column_basis(target: Array, observed: Array) -> Basis:
         columns = matmul(target, unit[:, None] * change)
     else:
         change, used = _gram_schmidt(seen * unit, noise)
-        columns = sum(
-            x[:, None] * row for x, row in zip(target.T, unit[:, None] * change, strict=True)
-        )
+        terms = (x[:, None] * row for x, row in zip(target.T, unit[:, None] * change, strict=True))
+        columns = jnp.asarray(sum(terms))
     return Basis(columns, (~used).astype(target.dtype))
 
 

@@ -45,7 +45,9 @@ def found_by(
         arrays, structure = jax.tree.flatten((data, hint))
 
         def one_problem(*arrays: Array) -> tuple[Array, Array]:
-            params, converged = batch_as_lanes(search)(*add_lane(structure.unflatten(arrays)))
+            params, converged = batch_as_lanes(search)(
+                *add_lane(jax.tree.unflatten(structure, arrays))
+            )
             return params[:, 0], converged[0]
 
         route = Route(copies * max(x.size for x in arrays), kernel)

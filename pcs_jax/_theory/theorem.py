@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul
-from pcs_jax._arrays.batching import vectorize
+from pcs_jax._arrays.batching import keep_sharding, vectorize
 from pcs_jax._arrays.checks import whole_number
-from pcs_jax._arrays.mapping import map_problems
-from pcs_jax._arrays.routes import Route
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.shrink import shrink
@@ -46,10 +44,11 @@ def theorem_matrices(gamma: Any) -> tuple[Array, ...]:
         rights = (diagonal, jnp.outer(gamma, gamma), gamma[:, None])
         return tuple(jnp.kron(diagonal, right) for right in rights)
 
-    matrices = map_problems(products, [gamma], [1], Route(size**4))
+    matrices = keep_sharding(vectorize(products, [1]), [1])(gamma)
     return jnp.kron(identity, ones) - jnp.kron(ones, identity), *matrices
 
 
+@usual_promotion()
 def risk_integrand(x: Any, gamma: Any) -> Array:
     """What Theorem 5.1 takes the expectation of [...], as printed, at x = Z + δ [..., J].
 
@@ -74,7 +73,7 @@ def risk_integrand(x: Any, gamma: Any) -> Array:
         return jnp.where(valid, value, jnp.nan)
 
     x, gamma = cell_vectors(x=x, gamma=gamma)
-    return map_problems(integrand, [x, gamma], [1, 1], Route(x.shape[-1] ** 4))
+    return keep_sharding(vectorize(integrand, [1, 1]), [1, 1])(x, gamma)
 
 
 @dataclasses.dataclass(frozen=True)
