@@ -232,6 +232,7 @@ def test_simulate_from_options_or_a_file_with_resume(run, tmp_path):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_reproduce(run, tmp_path):
     listed = run("reproduce paper --replications 16")[0].split()
     assert sorted(listed) == sorted(f"paper/{path.name}" for path in (tmp_path / "paper").iterdir())

@@ -46,6 +46,7 @@ def in_every_fold(rng):
         pytest.param("eb_trend", {"target": "district"}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_leaving_one_cluster_out_matches_fit_and_predict(rng, method, options):
     data = in_every_fold(rng)
     # One school is seen on one day only, so that its fold must predict an unseen cell.

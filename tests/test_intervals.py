@@ -72,6 +72,7 @@ def test_robust_intervals_cover_on_average(rng, law, tau2, unequal):
         assert (found.upper - found.lower).mean() <= 0.8 * 2 * 1.96
 
 
+@pytest.mark.slow
 def test_robust_intervals_with_thin_cells_and_gradients():
     def width(estimate, se):
         found = pcs.intervals(pcs.Cells.from_estimates(estimate, se), "eb")

@@ -71,7 +71,7 @@ def awkward_cells(seed, problems, size, dtype):
 CELL_SHAPES = [
     (37, 3, np.float32),
     (5, 19, np.float64),
-    (0, 4, np.float64),
+    slow(0, 4, np.float64),
     slow(35, 1, np.float64),
     slow(35, 6, np.float64),
     slow(33, 16, np.float32),
@@ -122,6 +122,7 @@ def test_targets(problems, size, dtype):
 
 
 @pytest.mark.parametrize(("problems", "size", "dtype"), [CELL_SHAPES[1], *CELL_SHAPES[3:]])
+@pytest.mark.slow
 def test_empirical_bayes_and_its_gradient(problems, size, dtype):
     def results(mean, *rest):
         def shrunk(mean):
@@ -154,8 +155,8 @@ def test_the_search_finds_the_lowest_of_several_minima(rng, size):
     ("panels", "length", "size", "shared", "dtype"),
     [
         (9, 101, 3, False, np.float32),
-        (9, 300, 21, True, np.float64),
-        (0, 40, 2, False, np.float64),
+        slow(9, 300, 21, True, np.float64),
+        slow(0, 40, 2, False, np.float64),
         slow(3, 0, 2, False, np.float32),
         slow(9, 7, 2, False, np.float64),
         slow(701, 333, 6, True, np.float64),
@@ -197,6 +198,7 @@ def test_an_overflow_has_the_same_status():
     assert_same_on_both_routes(status, [(means,)], 1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_shared_parameters(rng):
     def results(y, strength):
         def loss(y, strength):

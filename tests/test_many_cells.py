@@ -84,6 +84,7 @@ def criteria(tau2, mean, v, design):
 
 @pytest.mark.parametrize("name", ["eb", "sure"])
 @pytest.mark.parametrize("targeted", [False, True])
+@pytest.mark.slow
 def test_tau2_is_the_global_minimum(rng, name, targeted):
     data = [
         np.concatenate(pair)

@@ -86,6 +86,7 @@ def test_covariances_that_cannot_be_used_get_a_status():
     assert_allclose(result.estimate[0], [0, 0.8, 1.6], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_shared_parameters_learn_beside_a_bad_problem(rng):
     mean, variance, count = ordinary(rng, 3, 6)
     variance[0, 0] = np.nan

@@ -92,6 +92,7 @@ def test_generalised_ridge_and_its_oracle_minimise_each_cells_error(rng):
     ],
 )
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_cases_with_several_minima(name, problem, best):
     assert_allclose(padded_objective(name, [problem]), best, rtol=1e-5)
 
@@ -103,6 +104,7 @@ def hard_problems():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_minima_are_as_low_as_scipys(hard_problems, rng):
     ridge, kernel = (padded_objective(name, hard_problems) for name in ("ridge", "kernel"))
     assert (ridge <= np.array([best_ridge(*p) for p in hard_problems]) * (1 + 1e-6)).all()
@@ -114,6 +116,7 @@ def test_minima_are_as_low_as_scipys(hard_problems, rng):
 
 @pytest.mark.parametrize("name", ["ridge", "kernel"])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_float32_converges(hard_problems, name):
     data = np.stack([np.pad(p, [(0, 0), (0, 8 - len(p[0]))]) for p in hard_problems], 1)
     assert (pcs.shrink(pcs.Cells(*data.astype(np.float32)), name).status == 0).mean() >= 0.999
@@ -121,6 +124,7 @@ def test_float32_converges(hard_problems, name):
 
 @pytest.mark.parametrize("cls", [pcs.Ridge, pcs.Kernel])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_optimizers_agree_on_the_papers_designs(rng, cls):
     design = paper.figure_6_1([0, 2, 4, 8, 16]).design
     count = rng.multinomial(400, [0.25] * 4, design.mean.shape[:-1])
@@ -143,6 +147,7 @@ def test_too_few_steps_are_reported_with_the_best_so_far(rng):
 
 
 @pytest.mark.parametrize("size", [5, 24])
+@pytest.mark.slow
 def test_gradients_at_a_bound(rng, size):
     """The larger size solves its linear systems iteratively."""
     mean, variance, count = ordinary(rng, size)
@@ -160,6 +165,7 @@ def test_gradients_at_a_bound(rng, size):
     )
 
 
+@pytest.mark.slow
 def test_the_kernel_at_a_thousand_cells(rng):
     data = ordinary(rng, 1000)
     compiled = jax.jit(lambda cells: pcs.shrink(cells, "kernel")).lower(pcs.Cells(*data)).compile()

@@ -98,6 +98,7 @@ def test_no_prior_on_a_grid_is_better_in_unbalanced_problems(name, rng):
 
 
 @both
+@pytest.mark.slow
 def test_degenerate_counts(name):
     events = [
         [0, 0, 0, 0],

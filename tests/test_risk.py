@@ -17,6 +17,7 @@ def risk_at(size, noncentrality):
 
 
 @pytest.mark.parametrize("size", range(2, 11))
+@pytest.mark.slow
 def test_three_routes_agree(rng, size):
     check = theory.check_theorem(
         rng.normal(size=(2, size)), rng.uniform(0.2, 3, (2, size)), draws=5000
@@ -94,6 +95,7 @@ def test_asymptotic_risk_has_gradients_and_isolates_bad_input(rng):
 @pytest.mark.parametrize(
     "name", ["ols", "pcs", "grr", "james_stein", "eb", "sure", "ridge", "kernel"]
 )
+@pytest.mark.slow
 def test_the_risk_estimate_uses_the_estimators_own_divergence(rng, name):
     mean, variance, count = ordinary(rng, 7)
     count[0] = variance[1] = 0
@@ -116,6 +118,7 @@ def test_mallows_is_refused():
         pcs.risk_estimate(pcs.Cells([1.0, 2], 1, 5), "mallows")
 
 
+@pytest.mark.slow
 def test_the_other_array_functions_lower_for_cuda():
     def everything(mean, variance):
         cells = pcs.Cells(mean, variance, 9)

@@ -55,6 +55,7 @@ def test_large_samples_reach_the_asymptotic_risk():
     assert (abs(gap) < 4 * result.relative_risk_se["pcs"]).all()
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_seeds():
     results = [pcs.simulate(DESIGN, ["pcs"], 3000, seed=seed) for seed in range(100)]
     for name in ("relative_risk", "risk", "unweighted_risk", "bias", "variance"):

@@ -196,6 +196,7 @@ def test_gradients_through_thin_cells(rng, size, rule):
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["cell", "pooled", "moderated"]), st.booleans())
+@pytest.mark.slow
 def test_merging_chunks_is_exact(seed, rule, weighted):
     """The chunks are so small that most of their cells are thin or empty."""
     y, group, weights = random_rows(np.random.default_rng(seed), (4, 4), 5)

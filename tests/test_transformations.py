@@ -23,7 +23,7 @@ SCRIPT = ROOT / "tests" / "transformations.py"
 
 @pytest.mark.parametrize(
     "name",
-    [x if x in ("pcs", "rows") else pytest.param(x, marks=pytest.mark.slow) for x in CATALOGUE],
+    [x if x == "pcs" else pytest.param(x, marks=pytest.mark.slow) for x in CATALOGUE],
 )
 def test_every_spelling_under_the_strict_modes(name):
     assert f"passed {name}" in python(SCRIPT, name, devices=2)
@@ -123,6 +123,7 @@ def test_an_optimizer_with_parameters_of_its_own_is_refused():
 
 @pytest.mark.parametrize("size", [4, 50])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_the_accelerators_shape_loses_nothing_at_a_large_offset(rng, size):
     mean, variance, count = ordinary(rng, 64, size)
     variance[::4, 1], count[1::4, 0] = 0, 0

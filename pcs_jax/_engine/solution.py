@@ -83,7 +83,8 @@ class Solution(NamedTuple):
 
     def _overflows(self, estimate: Array) -> Array:
         in_range = self.problem._in_range
-        if in_range is not None and self.task.method._stays_between and self.task.oracle is None:
+        stays_between = vars(type(self.task.method)).get("_stays_between")
+        if in_range is not None and stays_between and self.task.oracle is None:
             # Looking at the estimates themselves would cost two more passes over memory.
             return ~in_range
         return any_of(self.problem.observed & ~jnp.isfinite(estimate))

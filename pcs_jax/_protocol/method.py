@@ -109,7 +109,7 @@ class Method(eqx.Module):
     parameter_shapes: ClassVar[dict[str, str]] = {}
 
     _inverts_covariance: ClassVar[bool] = True
-    # Whether every estimate lies between its mean and the target's fit.
+    # Whether every estimate lies between its mean and the target's fit. It is not inherited.
     _stays_between: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
