@@ -1,4 +1,4 @@
-"""The one driver loop, which runs any optax transformation over parameters ≥ 0."""
+"""The one driver loop, which runs an optax transformation over parameters ≥ 0."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
