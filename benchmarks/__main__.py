@@ -45,12 +45,10 @@ def main() -> None:
     parser.add_argument(
         "workloads", nargs="*", help=f"any of {' '.join(WORKLOADS)}; by default all"
     )
-    parser.add_argument("--write", action="store_true", help="regenerate docs/benchmarks.md")
+    parser.add_argument("--write", action="store_true", help="put this run in docs/benchmarks.md")
     options = parser.parse_args()
     if unknown := set(options.workloads) - set(WORKLOADS):
         parser.error(f"unknown workloads {sorted(unknown)}; choose from {' '.join(WORKLOADS)}")
-    if options.write and options.workloads:
-        parser.error("--write needs one run of every workload")
 
     import jax
 

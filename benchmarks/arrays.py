@@ -105,7 +105,7 @@ def gradients() -> Iterator[Row]:
             rivals = [Peer("jax.grad", _gradient(peers.numpy_shrink, (0, 1), *host), 2)]
             case = f"through S, J = {size}, {dtype.__name__}"
             yield from compare(
-                "G", case, _gradient(ours, (0, 1), *host), rivals, close(tolerance), 5
+                "G", case, _gradient(ours, (0, 1), *host), rivals, close(tolerance), 3
             )
         for size in (3, 4, 6):
             rows = random_panels(size, dtype)

@@ -64,6 +64,8 @@ def headline(rows: list[Row]) -> str:
     lines = ["| Job | Time | Against |", "|---|--:|---|"]
     for (workload, case), job in HEADLINE.items():
         found = [row for row in rows if row.workload == workload and case in row.case]
+        if not found:
+            continue
         ratios = [f"{float(f'{x.ratio:.2g}'):,g}× {x.peer}" for x in found if x.ratio]
         lines.append(f"| {job} | {1000 * found[0].seconds:,.0f} ms | {', '.join(ratios)} |")
     return "\n".join(lines)

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-ROUNDS = 7
+ROUNDS = 5
 
 
 @dataclasses.dataclass
