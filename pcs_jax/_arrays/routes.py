@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import mlir
 
@@ -48,11 +47,6 @@ def lower(ctx: Any, operands: Sequence[Any], jaxpr: Any, route: Route, platform:
     def plain(types: Sequence[Any]) -> list[Any]:
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
 
-    def opaque(x: Array) -> Array:
-        # XLA would fold a shared constant, such as a target, once for each problem: for minutes.
-        shared = batch and x.shape[: len(batch)] != batch and x.ndim > len(batch)
-        return lax.optimization_barrier(x) if shared else x
-
     ranks = [x.ndim for x in jaxpr.in_avals]
     batch, devices = batch_shape(ctx.avals_in, ranks), _device_count(ctx.module_context)
     exporting = ctx.module_context.lowering_parameters.for_export
@@ -67,7 +61,7 @@ def lower(ctx: Any, operands: Sequence[Any], jaxpr: Any, route: Route, platform:
             compute = in_blocks(
                 solve, ranks, _block(jaxpr, route, math.prod(batch), platform), devices
             )
-        return mlir.lower_fun(lambda *arrays: compute(*map(opaque, arrays)))(ctx, *operands)
+        return mlir.lower_fun(compute)(ctx, *operands)
 
 
 def _device_count(module: Any) -> int:

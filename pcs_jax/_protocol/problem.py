@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import largest, ratio, root, total
+from pcs_jax._arrays.arithmetic import any_of, largest, ratio, root, total
 from pcs_jax._arrays.linalg import inverse_cholesky
 from pcs_jax._arrays.spread import spread
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -98,7 +98,9 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
         finite = jnp.isfinite(target)
         target = jnp.where(finite, target, 0)
         basis = column_basis(target, observed)
-        target_status = flag((observed[:, None] & ~finite).any(), Status.INVALID_TARGET)
+        # Hidden from XLA, which would fold a constant target once for each problem: for minutes.
+        unknown = lax.optimization_barrier(~finite.all(1))
+        target_status = flag(any_of(observed & unknown), Status.INVALID_TARGET)
     if cells.covariance is not None:
         whitener, covariance_status = _whitener(cells.covariance, variance, observed)
 
