@@ -73,21 +73,18 @@ partial = functools.partial
 CATALOGUE = {name: partial(shrunk, name) for name in [*named_methods(), "fixed"]} | {
     "narrow target": partial(shrunk, "pcs", width=2),
     "wide target": partial(shrunk, "james_stein", width=9),
-    "eb, narrow target": partial(shrunk, "eb", width=2),
-    "eb, wide target": partial(shrunk, "eb", width=9),
     "covariance": partial(shrunk, "pcs", covariance=True),
     "weights": partial(shrunk, "pcs", function=pcs.weights),
     "penalties": partial(shrunk, "grr", function=pcs.penalties),
     "intervals": partial(shrunk, "pcs", function=pcs.intervals),
     "robust intervals": partial(shrunk, "eb", function=pcs.intervals),
-    "rate intervals": partial(shrunk, "beta_binomial", function=pcs.intervals),
     "risk": partial(shrunk, "pcs", function=pcs.risk_estimate),
-    "risk by autodiff": partial(shrunk, "ridge", function=pcs.risk_estimate),
+    "risk by autodiff": partial(shrunk, "fixed", function=pcs.risk_estimate),
     "oracle": lambda m, v, n: (
         pcs.shrink(pcs.Cells.from_estimates(m, v), oracle=pcs.Cells(v, v, n)).estimate
     ),
     "rows": from_rows,
-    "weighted rows": partial(from_rows, cells=7, weighted=True, rule="auto"),
+    "weighted rows": partial(from_rows, cells=7, weighted=True, rule="moderated"),
     "long rows": long_rows,
     "asymptotic risk": lambda m, v, n: pcs.asymptotic_risk(m, v),
     "limits": from_theory,

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import largest, ratio, total
@@ -69,5 +68,5 @@ def _one_pass_jvp(primals: Any, tangents: Any) -> tuple[Spread, Spread]:
     of_centre = total(of_weight * gap + weight * of_value) * ratio(1, found.mass)
     of_squares = total(gap * (of_weight * gap + 2 * weight * of_value))
     of_offset = jnp.zeros_like(of_centre)
-    of_mark: Any = np.zeros((), jax.dtypes.float0)
+    of_mark = jax.custom_derivatives.zero_from_primal(found.mark, symbolic_zeros=True)
     return found, Spread(total(of_weight), of_centre, of_offset, of_squares, of_mark)
