@@ -46,7 +46,7 @@ def lower_large(name):
         with jax.set_mesh(MESH):
             text = jax.jit(spelled).lower(*[argument] * 3).as_text()
         # A batched call into LAPACK can hang.
-        assert not re.search(r"@lapack_.*: \(tensor<\d+x\d+x\d+x", text)
+        assert not re.search(r"@lapack_.*: \(tensor<(?!1x)\d+x\d+x\d+x", text)
     argument = jax.ShapeDtypeStruct(shape, np.float32)
     export = jax.export.export(jax.jit(function), platforms=["cpu", "cuda"])
     text = export(*[argument] * 3).mlir_module()

@@ -24,7 +24,7 @@ class Spread(NamedTuple):
 
 
 def spread(weight: Array, value: Array, mark: Array) -> Spread:
-    """The sums over one axis. Each entry's whole ``mark`` ≥ 0 rides along, to save a pass."""
+    """The sums over one axis. A small whole float ``mark`` ≥ 0 rides along, to save a pass."""
     return by_platform(weight, value, mark, cpu=_two_passes, accelerator=_one_pass)
 
 
@@ -56,8 +56,10 @@ def _merge(left: Spread, right: Spread) -> Spread:
 @jax.custom_jvp
 def _one_pass(weight: Array, value: Array, mark: Array) -> Spread:
     zeros, zero = jnp.zeros_like(value), jnp.zeros((), value.dtype)
-    nothing = Spread(zero, zero, zero, zero, jnp.zeros((), mark.dtype))
-    return lax.reduce(Spread(weight, value, zeros, zeros, mark), nothing, _merge, (0,))
+    nothing = Spread(zero, zero, zero, zero, jnp.int8(0))
+    parts = Spread(weight, value, zeros, zeros, mark.astype(jnp.int8))
+    found = lax.reduce(parts, nothing, _merge, (0,))
+    return found._replace(mark=found.mark.astype(mark.dtype))
 
 
 @_one_pass.defjvp
@@ -67,6 +69,5 @@ def _one_pass_jvp(primals: Any, tangents: Any) -> tuple[Spread, Spread]:
     gap = jnp.where(weight == 0, 0, found.gap(value))
     of_centre = total(of_weight * gap + weight * of_value) * ratio(1, found.mass)
     of_squares = total(gap * (of_weight * gap + 2 * weight * of_value))
-    of_offset = jnp.zeros_like(of_centre)
-    of_mark = jax.custom_derivatives.zero_from_primal(found.mark, symbolic_zeros=True)
-    return found, Spread(total(of_weight), of_centre, of_offset, of_squares, of_mark)
+    fixed = jnp.zeros_like(of_centre)
+    return found, Spread(total(of_weight), of_centre, fixed, of_squares, fixed)

@@ -77,7 +77,7 @@ def _marks(cells: Cells) -> Array:
     empty = (cells.count == 0) | ((cells.variance == jnp.inf) & (cells.count > 0))
     huge = jnp.abs(cells.mean) > jnp.finfo(cells.mean.dtype).max / 2
     marks = jnp.where(usable, jnp.where(huge, _HUGE, _USABLE), jnp.where(empty, _EMPTY, _INVALID))
-    return marks.astype(jnp.int8)
+    return marks.astype(cells.mean.dtype)
 
 
 def _status_of(cells: Cells, mark: Array) -> Array:
