@@ -72,7 +72,8 @@ struct Intervals {
 #pragma GCC unroll 2
     for (Index k = series.size - 1; k > 0; --k) {
       unrolled<kQuad>([&](int i) {
-        after[i] = std::exchange(following[i], (coefficient[k] - after[i]) + twice[i] * following[i]);
+        after[i] =
+            std::exchange(following[i], (coefficient[k] - after[i]) + twice[i] * following[i]);
       });
     }
     unrolled<kQuad>([&](int i) {

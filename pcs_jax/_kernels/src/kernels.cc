@@ -43,7 +43,8 @@ Job* unweighted(const Call& call, Index cells) {
 
 template <class T>
 Job* make_job(std::string_view name, const Call& call) {
-  std::string_view method = name.substr(0, name.find('.')), result = name.substr(name.find('.') + 1);
+  std::string_view method = name.substr(0, name.find('.')),
+                   result = name.substr(name.find('.') + 1);
   if (name == "rows.moments") return unweighted<T, RowJob>(call, call.outputs[0].size);
   if (name == "rows.gradient") return unweighted<T, RowGradientJob>(call, call.inputs[2].size);
   if (name == "rows.weighted") return new RowJob<T, ByShares<T>>(call);

@@ -57,7 +57,8 @@ struct Problem {
       V y = mean[i], weight = count[i] / within[i], is_noisy = splat<V>(1), is_empty{};
       if (!all((within[i] > 0) & (weight > 0) & (y * 0 + weight < kInfinity<T>))) {
         Mask<V> filled = count[i] > 0;
-        Mask<V> usable = filled & (within[i] >= 0) & (y * 0 + within[i] * 0 + count[i] < kInfinity<T>);
+        Mask<V> usable =
+            filled & (within[i] >= 0) & (y * 0 + within[i] * 0 + count[i] < kInfinity<T>);
         invalid |= ~(usable | (count[i] == 0) | (filled & (within[i] == kInfinity<T>)));
         known |= usable & (within[i] == 0);
         mean[i] = y = only(usable, y);

@@ -31,7 +31,8 @@ class Reml {
     auto settle = [&] {
       V candidate = polish(tile, low, high, bracketed);
       Mask<V> better = bracketed;
-      if (any(bracketed & found)) better &= ~found | (deviance(tile, candidate) < deviance(tile, best));
+      if (any(bracketed & found))
+        better &= ~found | (deviance(tile, candidate) < deviance(tile, best));
       best = better ? candidate : best;
       found |= bracketed;
       bracketed = Mask<V>{};
@@ -74,8 +75,8 @@ class Reml {
     auto [mass, first, second, square_mass, square_first, square_second] =
         totals(tile, [&](Index i) {
           V weight = unit / (variance[i] + tau2), weighed = weight * deviation[i];
-          return several(weight, weighed, weighed * deviation[i], weight * weight,
-                         weight * weighed, weighed * weighed);
+          return several(weight, weighed, weighed * deviation[i], weight * weight, weight * weighed,
+                         weighed * weighed);
         });
     V inverse = 1 / mass, centre = first * inverse, trace = mass - square_mass * inverse;
     V residual = square_second - centre * (2 * square_first - centre * square_mass);
@@ -97,7 +98,8 @@ class Reml {
   // The score's root between `low` and `high`: by secants, and by halving where those stray.
   V polish(const Tile& tile, Point low, Point high, Mask<V> active) const {
     // A secant's error is far below its step, and a halving's is not.
-    const V short_secant = splat<V>(std::pow(kEpsilon<T>, 0.55)), short_half = splat<V>(4 * kEpsilon<T>);
+    const V short_secant = splat<V>(std::pow(kEpsilon<T>, 0.55)),
+            short_half = splat<V>(4 * kEpsilon<T>);
     Point before = low, last = high;
     for (int step = 0; step < kMostSteps; ++step) {
       V secant = last.tau2 - last.score * (last.tau2 - before.tau2) / (last.score - before.score);

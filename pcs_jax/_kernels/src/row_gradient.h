@@ -33,7 +33,8 @@ class RowGradientJob : public Job {
       for (Index j = 0; j < cells(); ++j) {
         const Moments& cell = moments[j];
         T slope = cell.spread > 0 ? 2 * of_spread[j] : 0, mean = T(cell.mean);
-        lines[j] = {T(of_mean[j] / std::max(cell.count, 1.0) + slope * (mean - cell.mean)), slope, mean};
+        lines[j] = {T(of_mean[j] / std::max(cell.count, 1.0) + slope * (mean - cell.mean)), slope,
+                    mean};
       }
       T* result = call_.outputs[0].of<T>(panel);
       for (Index i = 0; i < run.size; ++i) {

@@ -195,7 +195,8 @@ class ByScatter {
       std::int32_t cell = run.group[i];
       T size = std::abs(run.y[i]);
       suspect |= (cell >= cells) | (size == kInfinity<T>);
-      cell_[i] = ((std::uint32_t(cell) < std::uint32_t(cells)) & (size < kInfinity<T>)) ? cell : cells;
+      cell_[i] =
+          ((std::uint32_t(cell) < std::uint32_t(cells)) & (size < kInfinity<T>)) ? cell : cells;
       y_[i] = run.y[i];
     }
     return !suspect;

@@ -153,7 +153,7 @@ class TargetEstimates {
       auto sums = totals(tile, [&](Index i) {
         V weighed = precision[i] * column[i];
         return several(weighed * column[i], weighed * residual[i],
-                          problem_.noisy[i] * weighed * column[i]);
+                       problem_.noisy[i] * weighed * column[i]);
       });
       V inverse = ratio(splat<V>(1), sums[0]);
       subtract(residual, sums[1] * inverse, column, vectors_);

@@ -68,7 +68,8 @@ class Across {
           V row[kQuad];
           transpose(values[i], values[i + 1], values[i + 2], values[i + 3], row);
 #pragma GCC unroll 4
-          for (int k = 0; k < kQuad; ++k) store_quads(target + k * stride + i, kQuad * stride, row[k]);
+          for (int k = 0; k < kQuad; ++k)
+            store_quads(target + k * stride + i, kQuad * stride, row[k]);
         }
         return;
       }
@@ -135,7 +136,9 @@ class Along {
   Index cells() const { return cells_; }
   Index vectors() const { return std::size_t(cells_ + spare_) / kLanes<T>; }
   V sum(V value) const { return splat<V>(sum_of_lanes(value)); }
-  V max(V value) const { return splat<V>(fold(value, [](auto a, auto b) { return larger(a, b); })); }
+  V max(V value) const {
+    return splat<V>(fold(value, [](auto a, auto b) { return larger(a, b); }));
+  }
   Mask<V> in_any_cell(Mask<V> mask) const { return splat<Mask<V>>(-int(any(mask))); }
 
   void clear_spare_lanes(V* column) const {
@@ -224,7 +227,8 @@ auto total(const Tile& tile, F term) {
 
 // Runs a kernel on every tile of a batch. Each task constructs the kernel once, from the call and
 // the number of vectors in a tile, so that its scratch space serves many tiles. A kernel states its
-// `kCost` for a cell, and `kMostAcross`, the vectors' worth of cells below which `Across` is faster.
+// `kCost` for a cell, and `kMostAcross`, the vectors' worth of cells below which `Across` is
+// faster.
 template <class Tile, class Kernel>
 class TileJob : public Job {
  public:

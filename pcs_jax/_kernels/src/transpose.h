@@ -52,7 +52,8 @@ Vector<T> load_quads(const T* source, [[maybe_unused]] Index step) {
     [[maybe_unused]] auto quad = [&](int k) { return load<Vector<T, kQuad>>(source + k * step); };
 #if defined(__AVX512F__)
     if constexpr (sizeof(T) == 8) {
-      return _mm512_mask_broadcast_f64x4(_mm512_maskz_broadcast_f64x4(0xFF, quad(0)), 0xF0, quad(1));
+      return _mm512_mask_broadcast_f64x4(_mm512_maskz_broadcast_f64x4(0xFF, quad(0)), 0xF0,
+                                         quad(1));
     } else {
       __m512 value = _mm512_maskz_broadcast_f32x4(0xFFFF, quad(0));
       value = _mm512_mask_broadcast_f32x4(value, 0x00F0, quad(1));
@@ -70,7 +71,8 @@ void store_quads(T* target, Index step, Vector<T> value) {
   Vector<T, kQuad> quads[kLanes<T> / kQuad];
   std::memcpy(quads, &value, sizeof value);
 #pragma GCC unroll 4
-  for (int k = 0; k < kLanes<T> / kQuad; ++k) std::memcpy(target + k * step, &quads[k], sizeof quads[k]);
+  for (int k = 0; k < kLanes<T> / kQuad; ++k)
+    std::memcpy(target + k * step, &quads[k], sizeof quads[k]);
 }
 
 }  // namespace pcs
