@@ -26,6 +26,11 @@ def any_of(mask: Array) -> Array:
     return functools.reduce(operator.or_, mask)
 
 
+def not_finite(x: Array) -> Array:
+    """A mask that XLA cannot fold. For a shared constant, it would do so once for each problem."""
+    return lax.optimization_barrier(~jnp.isfinite(x))
+
+
 def largest(x: Array) -> Array:
     """The maximum over the first axis."""
     return x.max(0) if len(x) > UNROLL_LIMIT else functools.reduce(jnp.maximum, x)

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, largest, ratio, root, total
+from pcs_jax._arrays.arithmetic import any_of, largest, not_finite, ratio, root, total
 from pcs_jax._arrays.linalg import inverse_cholesky
 from pcs_jax._arrays.spread import spread
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -95,12 +95,10 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
 
     basis = whitener = target_status = covariance_status = None
     if target is not None:
-        finite = jnp.isfinite(target)
-        target = jnp.where(finite, target, 0)
+        unknown = not_finite(target)
+        target = jnp.where(unknown, 0, target)
         basis = column_basis(target, observed)
-        # Hidden from XLA, which would fold a constant target once for each problem: for minutes.
-        unknown = lax.optimization_barrier(~finite.all(1))
-        target_status = flag(any_of(observed & unknown), Status.INVALID_TARGET)
+        target_status = flag(any_of(observed & unknown.any(1)), Status.INVALID_TARGET)
     if cells.covariance is not None:
         whitener, covariance_status = _whitener(cells.covariance, variance, observed)
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, ratio, root, sum_of_others, total
+from pcs_jax._arrays.arithmetic import any_of, not_finite, ratio, root, sum_of_others, total
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._protocol.method import Method, Smoother, parameter
 from pcs_jax._protocol.problem import Problem
@@ -81,7 +81,7 @@ def pull_toward_others(problem: Problem, pull: Array, lent: Array, **extras: Any
 
 def screen_penalty(penalty: Array, used: Array) -> tuple[Array, Array]:
     """The penalty with unused or non-finite entries zeroed, and a status for the latter."""
-    finite = jnp.isfinite(penalty)
+    finite = ~not_finite(penalty)
     status = flag((used & ~finite).any(), Status.INVALID_PARAMETER)
     return jnp.where(used & finite, penalty, 0), status
 
