@@ -1,5 +1,6 @@
 """The array functions that the GPU commands go through, with inputs of any size."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,6 +48,8 @@ class Case(NamedTuple):
 
 
 def _call(function: Any, method: Any, mean: Any, variance: Any, count: Any, **options: Any) -> Any:
+    # Copies, since JAX confuses one NumPy constant that it has seen with and without x64.
+    method, options = copy.deepcopy((method, options))
     return function(pcs.Cells(mean, variance, count), method, **options)
 
 
