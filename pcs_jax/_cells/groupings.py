@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio
 
-# Rows that float32 can add one after another and keep about five digits.
+# Rows that float32 can add one after another and keep over four digits.
 SEQUENTIAL_ROWS = 4096
 
 
@@ -40,11 +40,11 @@ class Scatter:
     """A scatter-add, whose cost does not grow with the number of cells.
 
     Each run of rows has sums of its own, so that additions seldom collide and float32 does not
-    drift.
+    drift far. A run longer than ``plain_rows`` is summed twice, to remove the rest of the drift.
     """
 
-    def __init__(self, cell: Array, num_cells: int) -> None:
-        self.cell, self.num_cells = cell, num_cells
+    def __init__(self, cell: Array, num_cells: int, plain_rows: int) -> None:
+        self.cell, self.num_cells, self.plain_rows = cell, num_cells, plain_rows
         self.run = min(max(SEQUENTIAL_ROWS, 4 * num_cells), 2**24)
 
     def count_and_sum(self, column: Array) -> tuple[Array, Array]:
@@ -58,9 +58,9 @@ class Scatter:
         return per_cell.at[self.cell].get(mode="clip", wrap_negative_indices=False)
 
     def _refined(self, columns: list[Array], totals: list[Array]) -> list[Array]:
-        if columns[0].dtype != jnp.float32 or min(len(self.cell), self.run) <= SEQUENTIAL_ROWS:
+        if columns[0].dtype != jnp.float32 or min(len(self.cell), self.run) <= self.plain_rows:
             return totals
-        # Very many cells make the runs long. Summing the rows less their average does not drift.
+        # Summing the rows less their average does not drift.
         averages = (self.to_rows(ratio(total, self.count)) for total in totals)
         rests = self._add(*map(jnp.subtract, columns, averages))
         return list(map(jnp.add, totals, rests))

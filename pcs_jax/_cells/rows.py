@@ -11,21 +11,20 @@ from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.platform import by_platform
 from pcs_jax._arrays.routes import Route
 from pcs_jax._arrays.status import Status
-from pcs_jax._cells.groupings import Masks, Scatter
+from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, Scatter
 from pcs_jax._cells.moments import Moments, row_moments
 
 # The most cells for masks. On an accelerator, scatters into few cells contend for their addresses.
 _FEW_CELLS = {"cpu": 4, "accelerator": 64}
+# The longest float32 run that is summed once. A second sum would add half to a GPU's traffic.
+_PLAIN_ROWS = {"cpu": 512, "accelerator": SEQUENTIAL_ROWS}
 
 
 def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
     """The moments [..., J] and status [...] of the columns y, group and, if given, weight."""
 
     def one_panel(*columns: Array) -> tuple[Moments, Array]:
-        ways = {
-            name: functools.partial(_summarize_panel, num_cells, few)
-            for name, few in _FEW_CELLS.items()
-        }
+        ways = {x: functools.partial(_summarize_panel, num_cells, x) for x in _FEW_CELLS}
         return by_platform(*columns, **ways)
 
     if columns[0].shape[-1] == 0:
@@ -37,7 +36,7 @@ def summarize_rows(num_cells: int, *columns: Array) -> tuple[Moments, Array]:
 
 
 def _summarize_panel(
-    num_cells: int, few: int, y: Array, group: Array, weight: Array | None = None
+    num_cells: int, platform: str, y: Array, group: Array, weight: Array | None = None
 ) -> tuple[Moments, Array]:
     present = (group >= 0) & ~jnp.isnan(y)
     # Faults are float codes because their maximum then vectorises.
@@ -50,7 +49,10 @@ def _summarize_panel(
     fault = jnp.where(group >= num_cells, float(Status.GROUP_OUT_OF_RANGE), fault)
     kept = present & jnp.isfinite(y) & (group < num_cells)
     weight = None if weight is None else jnp.where(kept, weight, 0)
-    grouping = (Masks if num_cells <= few else Scatter)(jnp.where(kept, group, -1), num_cells)
+    cell = jnp.where(kept, group, -1)
+    few = num_cells <= _FEW_CELLS[platform]
+    grouping: Masks | Scatter
+    grouping = Masks(cell, num_cells) if few else Scatter(cell, num_cells, _PLAIN_ROWS[platform])
     moments = row_moments(_ignoring(y, grouping.cell < 0), weight, grouping)
     return moments, fault.max(initial=0).astype(jnp.int8)
 
