@@ -181,19 +181,20 @@ def numba_panels(y: Any, group: Any, cells: int) -> Any:
 
 @parallel
 def numba_table(y: Any, group: Any, cells: int, threads: int) -> Any:
-    parts = np.zeros((3, threads, cells))
+    # Padded, so that no two threads write to one cache line.
+    parts = np.zeros((3, threads, cells + 32))
     step = -(-len(y) // threads)
     for t in numba.prange(threads):
         for i in range(t * step, min(len(y), (t + 1) * step)):
             parts[0, t, group[i]] += 1
             parts[1, t, group[i]] += y[i]
-    count = parts[0].sum(0)
-    mean = parts[1].sum(0) / count
+    count = parts[0].sum(0)[:cells]
+    mean = parts[1].sum(0)[:cells] / count
     for t in numba.prange(threads):
         for i in range(t * step, min(len(y), (t + 1) * step)):
             parts[2, t, group[i]] += (y[i] - mean[group[i]]) ** 2
     out = np.empty(cells)
-    _shrink_one(mean, parts[2].sum(0) / (count - 1), count, out)
+    _shrink_one(mean, parts[2].sum(0)[:cells] / (count - 1), count, out)
     return out
 
 
