@@ -134,20 +134,40 @@ def test_empirical_bayes_and_its_gradient(problems, size, dtype):
     assert_same_on_both_routes(results, draws, 2e-3 if dtype == np.float32 else 1e-6)
 
 
-@pytest.mark.parametrize("size", [3, 6, 20])
-def test_the_search_finds_the_lowest_of_several_minima(rng, size):
+@pytest.mark.parametrize(("problems", "size", "dtype"), [CELL_SHAPES[1], *CELL_SHAPES[4:8]])
+@pytest.mark.slow
+def test_empirical_bayes_toward_a_target(problems, size, dtype):
+    def results(data, target):
+        cells = pcs.Cells(*data)
+        return pcs.shrink(cells, "eb", target=target), pcs.shrink(cells, "eb_trend")
+
+    def draw(seed):
+        target = np.random.default_rng(seed).normal(size=(problems, size, 3)) * [1e-6, 1, 1e6]
+        target[::3, :, 1] = 2e6 * target[::3, :, 0]
+        target[1::7, 0, 0] = np.nan
+        return awkward_cells(seed, problems, size, dtype), target.astype(dtype)
+
+    assert_same_on_both_routes(results, map(draw, range(5)), 2e-3 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize(("size", "width"), [(3, 1), (6, 1), (20, 1), (6, 2), slow(20, 3)])
+def test_the_search_finds_the_lowest_of_several_minima(rng, size, width):
     mean, variance, count = data = unbalanced(rng, 4000, size)
+    design = np.vander(np.linspace(-1, 1, size), width)
 
     def deviance(tau2):
         weight = 1 / (variance / count + tau2[:, None])
-        residual = mean - np.average(mean, 1, weight)[:, None]
-        return np.log(weight.sum(1)) + (weight * residual**2 - np.log(weight)).sum(1)
+        gram = design.T @ (weight[..., None] * design)
+        slopes = np.linalg.solve(gram, ((weight * mean) @ design)[..., None])[..., 0]
+        residual = mean - slopes @ design.T
+        return np.linalg.slogdet(gram)[1] + (weight * residual**2 - np.log(weight)).sum(1)
 
     grid = np.array([deviance(np.full(4000, x)) for x in [0, *np.geomspace(1e-7, 1e5, 300)]])
     dips = (np.diff(np.sign(np.diff(grid, axis=0, prepend=np.inf)), axis=0) > 0).sum(0)
     assert (dips > 1).sum() > 20
     for _ in each_width():
-        found = deviance(np.asarray(pcs.shrink(pcs.Cells(*data), "eb").tau2))
+        shrunk = pcs.shrink(pcs.Cells(*data), "eb", target=design if width > 1 else None)
+        found = deviance(np.asarray(shrunk.tau2))
         assert (found <= grid.min(0) + 1e-9).all()
 
 

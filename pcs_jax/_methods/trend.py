@@ -29,6 +29,7 @@ class TrendEmpiricalBayes(EmpiricalBayes):
     """
 
     name: ClassVar[str] = "eb_trend"
+    _kernels: ClassVar[dict[str, str]] = {"search": "eb.search"}
 
     def extend_target(self, cells: Cells, observed: Array, target: Array | None) -> Array:
         log_size = _log_size(cells, observed)[:, None]

@@ -1,6 +1,7 @@
-// τ² by restricted maximum likelihood, about a common mean: _methods/empirical_bayes.py.
+// τ² by restricted maximum likelihood: _methods/empirical_bayes.py.
 #pragma once
 
+#include "marginal.h"
 #include "problem.h"
 
 namespace pcs {
@@ -13,16 +14,15 @@ class Reml {
   using V = typename Tile::V;
 
  public:
-  Column<V> deviation;
-  Column<V> variance;  // infinite in an empty cell
+  Marginal<Tile> marginal;
 
-  explicit Reml(Index n) : deviation(n), variance(n) {}
+  Reml(Index vectors, Index width) : marginal(vectors, width) {}
 
   // The best τ² from 0 to `top`.
-  V search(const Tile& tile, V top) const {
-    V least = splat<V>(kInfinity<T>);
-    for (Index i = 0; i < tile.vectors(); ++i) least = variance[i] < least ? variance[i] : least;
-    least = -tile.max(-least);
+  V search(const Tile& tile, V top) {
+    V negated = splat<V>(-kInfinity<T>);
+    for (Index i = 0; i < tile.vectors(); ++i) negated = larger(-marginal.variance[i], negated);
+    V least = -tile.max(negated);
 
     Mask<V> rising;
     Point last = score(tile, V{}, least, rising), low{}, high{};
@@ -31,8 +31,9 @@ class Reml {
     auto settle = [&] {
       V candidate = polish(tile, low, high, bracketed);
       Mask<V> better = bracketed;
-      if (any(bracketed & found))
-        better &= ~found | (deviance(tile, candidate) < deviance(tile, best));
+      if (any(bracketed & found)) {
+        better &= ~found | (marginal.deviance(tile, candidate) < marginal.deviance(tile, best));
+      }
       best = better ? candidate : best;
       found |= bracketed;
       bracketed = Mask<V>{};
@@ -69,34 +70,17 @@ class Reml {
   //
   // The slope is tr P − Σw²r², and Σw²r² ≤ Σwr²/(least + τ²). As τ² grows, Σwr² falls and
   // (least + τ²)·tr P rises, so once the second is the greater the deviance is `rising` for good.
-  Point score(const Tile& tile, V tau2, V least, Mask<V>& rising) const {
+  Point score(const Tile& tile, V tau2, V least, Mask<V>& rising) {
     // Weights of order 1 neither overflow nor underflow when squared.
     V unit = 1 + tau2;
-    auto [mass, first, second, square_mass, square_first, square_second] =
-        totals(tile, [&](Index i) {
-          V weight = unit / (variance[i] + tau2), weighed = weight * deviation[i];
-          return several(weight, weighed, weighed * deviation[i], weight * weight, weight * weighed,
-                         weighed * weighed);
-        });
-    V inverse = 1 / mass, centre = first * inverse, trace = mass - square_mass * inverse;
-    V residual = square_second - centre * (2 * square_first - centre * square_mass);
-    V slope = (unit * trace - residual) / square_mass;
-    rising = (second - centre * first < (least + tau2) * trace) & (slope >= 0);
+    auto sums = marginal.fit(tile, tau2, unit);
+    V slope = (unit * sums.trace - sums.pull) / sums.square_mass;
+    rising = (sums.wald < (least + tau2) * sums.trace) & (slope >= 0);
     return {tau2, slope};
   }
 
-  // Σ log(v + τ²) + log Σw + Σ w r².
-  __attribute__((noinline)) V deviance(const Tile& tile, V tau2) const {
-    auto log = [](V x) { return from_lanes<V>([&](int lane) { return std::log(x[lane]); }); };
-    auto [logs, mass, first, second] = totals(tile, [&](Index i) {
-      V weight = 1 / (variance[i] + tau2), weighed = weight * deviation[i];
-      return several(only(weight > 0, -log(weight)), weight, weighed, weighed * deviation[i]);
-    });
-    return logs + log(mass) + second - first * first / mass;
-  }
-
   // The score's root between `low` and `high`: by secants, and by halving where those stray.
-  V polish(const Tile& tile, Point low, Point high, Mask<V> active) const {
+  V polish(const Tile& tile, Point low, Point high, Mask<V> active) {
     // A secant's error is far below its step, and a halving's is not.
     const V short_secant = splat<V>(std::pow(kEpsilon<T>, 0.55)),
             short_half = splat<V>(4 * kEpsilon<T>);
@@ -120,7 +104,7 @@ class Reml {
   }
 };
 
-// From (deviation, variance, observed, upper) to log(1 + τ²) and whether it converged.
+// From (deviation, variance, observed, [basis, unused,] upper) to (log(1 + τ²), converged).
 template <class Tile>
 struct RemlSearch {
   using T = typename Tile::T;
@@ -130,17 +114,20 @@ struct RemlSearch {
   Reml<Tile> reml;
   Column<V> observed;
 
-  RemlSearch(const Call& call, Index n) : call(call), reml(n), observed(n) {}
+  RemlSearch(const Call& call, Index n)
+      : call(call), reml(n, call.input_count > 4 ? call.inputs[4].size : 0), observed(n) {}
 
   void operator()(const Tile& tile) {
-    tile.read(call.inputs[0], reml.deviation.data());
-    tile.read(call.inputs[1], reml.variance.data());
+    auto& variance = reml.marginal.variance;
+    tile.read(call.inputs[0], reml.marginal.deviation.data());
+    tile.read(call.inputs[1], variance.data());
     tile.read(call.inputs[2], observed.data());
     tile.clear_spare_lanes(observed.data());
+    reml.marginal.read_basis(tile, call.inputs[3]);
     for (Index i = 0; i < tile.vectors(); ++i) {
-      reml.variance[i] = observed[i] > 0 ? reml.variance[i] : splat<V>(kInfinity<T>);
+      variance[i] = observed[i] > 0 ? variance[i] : splat<V>(kInfinity<T>);
     }
-    V upper = tile.template read_scalar<T>(call.inputs[3]);
+    V upper = tile.template read_scalar<T>(call.inputs[call.input_count - 1]);
     V tau2 = reml.search(tile, from_lanes<V>([&](int lane) { return std::expm1(upper[lane]); }));
     V found = from_lanes<V>([&](int lane) { return std::log1p(tau2[lane]); });
     tile.template write_scalar<T>(call.outputs[0], found);
@@ -159,10 +146,11 @@ struct EmpiricalBayes {
   Reml<Tile> reml;
   Column<V> removed;
 
-  EmpiricalBayes(const Call& call, Index n) : call(call), problem(n), reml(n), removed(n) {}
+  EmpiricalBayes(const Call& call, Index n) : call(call), problem(n), reml(n, 0), removed(n) {}
 
   void operator()(const Tile& tile) {
     problem.pose(tile, call);
+    auto& marginal = reml.marginal;
     V most_precise{};
     auto [size, spread] = totals(tile, [&](Index i) {
       most_precise = larger(most_precise, problem.noisy[i] * problem.precision[i]);
@@ -174,8 +162,8 @@ struct EmpiricalBayes {
     const V floor = splat<V>(std::pow(kEpsilon<T>, 0.7));
     for (Index i = 0; i < tile.vectors(); ++i) {
       V deviation = problem.deviation(i) * per_error, variance = per_unit / problem.precision[i];
-      reml.deviation[i] = deviation;
-      reml.variance[i] = problem.noisy[i] + problem.empty[i] > 0 ? variance : floor;
+      marginal.deviation[i] = deviation;
+      marginal.variance[i] = problem.noisy[i] + problem.empty[i] > 0 ? variance : floor;
       top = larger(top, deviation * deviation + only(problem.noisy[i] > 0, variance));
     }
     top = 2 * tile.max(top);
@@ -183,9 +171,9 @@ struct EmpiricalBayes {
     problem.status = with_failure(problem.status, (size > 1) & ~is_finite(top), kNotConverged);
 
     auto [mass, first] = totals(tile, [&](Index i) {
-      V weight = 1 / (reml.variance[i] + tau2);
-      removed[i] = only(weight > 0, reml.variance[i] * weight);
-      return several(weight, weight * reml.deviation[i]);
+      V weight = 1 / (marginal.variance[i] + tau2);
+      removed[i] = only(weight > 0, marginal.variance[i] * weight);
+      return several(weight, weight * marginal.deviation[i]);
     });
     V fit = problem.centre + error * ratio(first, mass);
     problem.write_estimates(

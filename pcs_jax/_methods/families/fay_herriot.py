@@ -76,7 +76,7 @@ class FayHerriot(Method):
                 upper,
                 make_solver(self.optimizer, self.max_steps),
                 self._grid_points,
-                kernel=self._kernel("search") if basis is None else None,
+                kernel=self._kernel("search") if basis is None or basis.is_narrow else None,
             )
             # A target that fits every cell leaves τ² unidentified.
             rank = 1 if basis is None else total(1 - basis.unused)
