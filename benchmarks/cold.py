@@ -57,7 +57,7 @@ def first_answers() -> Iterator[Row]:
 
 def _with_peak(workload: str, case: str, code: str, target: float | None = None) -> Row:
     linux = os.path.exists("/proc/self/status")
-    seconds, output = _run("-c", code + PEAK * linux)
+    seconds, output = _run("-c", code + PEAK if linux else code)
     return Row(workload, case, seconds, None, int(output) / 1024 if linux else None, target=target)
 
 

@@ -65,7 +65,8 @@ def flights() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         table, script = Path(folder, "flights.csv"), Path(folder, "lmer.R")
         rows.to_csv(table, index=False)
-        first, *ours = _numbers(sys.executable, "-c", FIRST_CALL, str(table))
+        processes = [_numbers(sys.executable, "-c", FIRST_CALL, str(table)) for _ in range(3)]
+        first, *ours = map(statistics.median, zip(*processes, strict=True))
         if _has_lme4():
             script.write_text(LMER)
             seconds, *theirs = _numbers("Rscript", str(script), str(table))

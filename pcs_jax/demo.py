@@ -44,7 +44,7 @@ def _main() -> None:
     )
     print(
         f"\nShrank {_PANELS:,} resampled panels in {1000 * seconds[1]:.0f} ms on "
-        f"{jax.default_backend().upper()} ({seconds[0]:.1f} s the first time, with compilation)."
+        f"{jax.default_backend().upper()} ({1000 * seconds[0]:,.0f} ms the first time)."
         f"\nTheir risk is {shrunk / raw:.3f} of the raw means'."
     )
     print(describe_route())

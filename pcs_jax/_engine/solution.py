@@ -21,7 +21,7 @@ class Shrinkage(eqx.Module):
     Attributes:
         estimate: [..., J], the shrunk means.
         status: [...], zero on success; see ``Status``.
-        tau2: [...], τ² for ``EmpiricalBayes`` and ``SURE``, and otherwise None.
+        tau2: [...], τ², the variance of the true means about the fit, if the method estimates it.
         factor_variances: [..., K], each factor's variance for ``Multilevel``, and otherwise None.
     """
 

@@ -17,8 +17,9 @@ from pcs_jax._tables.fit import factors, read
 from pcs_jax._tables.frames import Table, as_table
 from pcs_jax._tables.layout import Problems
 from pcs_jax._tables.options import Options
-from pcs_jax._tables.outcomes import quotient, recognise, refuse_impossible_counts
+from pcs_jax._tables.outcomes import recognise, refuse_impossible_counts
 from pcs_jax._tables.reading import Columns, Reading, named_columns
+from pcs_jax._tables.statistics import quotient
 from pcs_jax._tables.target import Levels
 from pcs_jax._text.display import counted
 

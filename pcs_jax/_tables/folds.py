@@ -10,9 +10,8 @@ from pcs_jax._tables.engines import with_row_number
 from pcs_jax._tables.fit import read
 from pcs_jax._tables.frames import Table, columns_of, free_names, read_numbers
 from pcs_jax._tables.layout import RowFilter, Segments, lay_out
-from pcs_jax._tables.outcomes import quotient
 from pcs_jax._tables.reading import Columns
-from pcs_jax._tables.statistics import LEAST_REMAINDER, CellStatistics, Pairs, Weighted
+from pcs_jax._tables.statistics import LEAST_REMAINDER, CellStatistics, Pairs, Weighted, quotient
 
 # Products of numbers below this prime fit in 64 bits.
 _PRIME = 2**31 - 1
