@@ -53,7 +53,11 @@ struct Problem {
     tile.read(call.inputs[kCount], count.data());
     tile.clear_spare_lanes(count.data());
     Mask<V> invalid{}, known{};
+    Prefetcher means(tile, call.inputs[kMean]), variances(tile, call.inputs[kVariance]),
+        counts(tile, call.inputs[kCount]);
     auto sums = totals(tile, [&](Index i) {
+      means.step(i);
+      variances.step(i);
       V y = mean[i], weight = count[i] / within[i], is_noisy = splat<V>(1), is_empty{};
       if (!all((within[i] > 0) & (weight > 0) & (y * 0 + weight < kInfinity<T>))) {
         Mask<V> filled = count[i] > 0;
@@ -76,6 +80,7 @@ struct Problem {
     size = sums[2];
     exact = tile.in_any_cell(known);
     wald = total(tile, [&](Index i) {
+      counts.step(i);
       V gap = mean[i] - centre;
       return precision[i] * gap * gap;
     });
@@ -89,7 +94,9 @@ struct Problem {
   template <class Fit, class Removed>
   void write_estimates(const Tile& tile, const Call& call, Fit fit, Removed removed) {
     V probe{};  // turns NaN with any observed cell's estimate that is not finite
+    Prefetcher estimates(tile, call.outputs[0]);
     for (Index i = 0; i < tile.vectors(); ++i) {
+      estimates.step(i);
       V estimate = mean[i] - (noisy[i] * removed(i) + empty[i]) * (mean[i] - fit(i));
       probe += only(empty[i] == 0, estimate * 0);
       result[i] = estimate;

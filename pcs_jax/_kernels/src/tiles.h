@@ -26,6 +26,7 @@ class Across {
 
   Across(Index cells, Index first, Index end) : cells_(cells), first_(first), left_(end - first) {}
 
+  Index first() const { return first_; }
   Index cells() const { return cells_; }
   Index vectors() const { return cells_; }
   V sum(V value) const { return value; }
@@ -133,6 +134,7 @@ class Along {
   Along(Index cells, Index first, Index)
       : cells_(cells), problem_(first), spare_(-cells & (kLanes<T> - 1)) {}
 
+  Index first() const { return problem_; }
   Index cells() const { return cells_; }
   Index vectors() const { return std::size_t(cells_ + spare_) / kLanes<T>; }
   V sum(V value) const { return splat<V>(sum_of_lanes(value)); }
@@ -189,6 +191,23 @@ class Along {
   Index vector_of(Index cell) const { return std::size_t(cell + spare_) / kLanes<T>; }
 
   Index cells_, problem_, spare_;
+};
+
+// Fetches a later tile's part of an array, a vector at each step of a loop over this tile, so that
+// memory works while the arithmetic does.
+class Prefetcher {
+ public:
+  template <class Tile>
+  Prefetcher(const Tile& tile, const Array& array)
+      : ahead_(std::uintptr_t(array.of<typename Tile::T>(tile.first())) +
+               std::clamp<Index>(tile.vectors() * kVectorBytes, 1024, 16384)) {}
+
+  __attribute__((always_inline)) void step(Index i) const {
+    __builtin_prefetch(reinterpret_cast<void*>(ahead_ + i * kVectorBytes));
+  }
+
+ private:
+  std::uintptr_t ahead_;  // an integer, since it may lie beyond the array
 };
 
 template <class V, class... More>
