@@ -16,9 +16,9 @@ namespace {
 template <class T, template <class> class Kernel>
 Job* tiled(const Call& call) {
   using Wide = Kernel<Across<T>>;
-  Index cells = call.inputs[0].size;
+  Index cells = call.inputs[0].size, lines = cells * sizeof(T) / kCacheLine;
   bool fills_lanes = call.problems >= kLanes<T>;
-  if (cells < kLanes<T> || (fills_lanes && cells < Wide::kMostAcross * kLanes<T>)) {
+  if (cells < kLanes<T> || (fills_lanes && lines < Wide::kMostAcross)) {
     return new TileJob<Across<T>, Wide>(call);
   }
   return new TileJob<Along<T>, Kernel<Along<T>>>(call);

@@ -24,6 +24,8 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
+constexpr int kCacheLine = 64;
+
 template <class T, int N>
 struct VectorOf {
   typedef T Type __attribute__((vector_size(N * sizeof(T))));
@@ -55,6 +57,15 @@ V load(const void* source) {
   V value;
   std::memcpy(&value, source, sizeof value);
   return value;
+}
+
+// In one instruction, where GCC would split a `memcpy` into halves.
+template <class V>
+void store(void* target, V value) {
+  struct __attribute__((packed, may_alias)) Unaligned {
+    V value;
+  };
+  static_cast<Unaligned*>(target)->value = value;
 }
 
 template <class V, class F, int... kLane>

@@ -86,8 +86,7 @@ class Across {
   template <class U>
   void write_scalar(const Array& array, V value) const {
     if (left_ < kProblems) return scatter<U>(array, 0, value);
-    auto converted = convert<U>(value);
-    std::memcpy(array.of<U>(first_), &converted, sizeof converted);
+    store(array.of<U>(first_), convert<U>(value));
   }
 
  private:
@@ -172,8 +171,8 @@ class Along {
 
   void write(const Array& array, const V* values, Index row = 0, Index /*rows*/ = 1) const {
     T* target = array.of<T>(problem_) + row * cells_;
-    std::memcpy(target, values, sizeof(V));
-    for (Index i = 1; i < vectors(); ++i) std::memcpy(target + start(i), values + i, sizeof(V));
+    store(target, values[0]);
+    for (Index i = 1; i < vectors(); ++i) store(target + start(i), values[i]);
   }
 
   template <class U>
@@ -246,7 +245,7 @@ auto total(const Tile& tile, F term) {
 
 // Runs a kernel on every tile of a batch. Each task constructs the kernel once, from the call and
 // the number of vectors in a tile, so that its scratch space serves many tiles. A kernel states its
-// `kCost` for a cell, and `kMostAcross`, the vectors' worth of cells below which `Across` is
+// `kCost` for a cell, and `kMostAcross`, the cache lines' worth of cells below which `Across` is
 // faster.
 template <class Tile, class Kernel>
 class TileJob : public Job {

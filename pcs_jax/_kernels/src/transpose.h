@@ -68,11 +68,11 @@ Vector<T> load_quads(const T* source, [[maybe_unused]] Index step) {
 
 template <class T>
 void store_quads(T* target, Index step, Vector<T> value) {
+  if constexpr (kLanes<T> == kQuad) return store(target, value);
   Vector<T, kQuad> quads[kLanes<T> / kQuad];
   std::memcpy(quads, &value, sizeof value);
 #pragma GCC unroll 4
-  for (int k = 0; k < kLanes<T> / kQuad; ++k)
-    std::memcpy(target + k * step, &quads[k], sizeof quads[k]);
+  for (int k = 0; k < kLanes<T> / kQuad; ++k) store(target + k * step, quads[k]);
 }
 
 }  // namespace pcs
