@@ -70,7 +70,7 @@ class ByMasks {
   using Result = Moments;
 
   static bool suits(Index rows, Index cells) {
-    return cells <= std::min(kLanes<T>, 8) && rows >= 2 * kLanes<T>;
+    return cells <= std::min(2 * kLanes<T>, 8) && rows >= 2 * kLanes<T>;
   }
 
   explicit ByMasks(Index) {}
@@ -129,9 +129,9 @@ class ByMasks {
       unrolled<kCells>([&](int k) {
         Mask<V> member = cell == T(k);
         V gap = y - origin(k);
-        count[k] = member ? count[k] + 1 : count[k];
-        linear[k] = member ? linear[k] + gap : linear[k];
-        square[k] = member ? square[k] + gap * gap : square[k];
+        add_where(member, count[k], splat<V>(1));
+        add_where(member, linear[k], gap);
+        add_square_where(member, square[k], gap);
       });
     };
     // The rows that fill no whole vector come first, with the rest of their vector shut out.

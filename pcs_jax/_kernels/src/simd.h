@@ -167,6 +167,18 @@ V one_where(Mask<V> mask) {
   return only(mask, splat<V>(1));
 }
 
+// AVX-512 masks a sum for free. Elsewhere, clearing the term costs less than choosing between sums.
+template <class V>
+void add_where(Mask<V> mask, V& sum, V term) {
+  sum = kVectorBytes == 64 ? (mask ? sum + term : sum) : sum + only(mask, term);
+}
+
+template <class V>
+void add_square_where(Mask<V> mask, V& sum, V term) {
+  V kept = only(mask, term);
+  sum = kVectorBytes == 64 ? (mask ? sum + term * term : sum) : sum + kept * kept;
+}
+
 // The quotient, or zero where the denominator is zero.
 template <class V>
 V ratio(V numerator, V denominator) {
