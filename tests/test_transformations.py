@@ -67,6 +67,18 @@ def test_columns_keep_their_float_type_and_their_gaps():
     assert_allclose(jax.jit(lambda x: pcs.Cells([x, 3 * 10**9], 1, 2).mean)(1.0), [1, 3e9])
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_large_array_is_copied_whole_and_may_be_donated(rng, x64):
+    given = rng.normal(size=(4, 2**18)).T
+    expected = given.astype(float if x64 else np.float32)
+    with jax.enable_x64(x64):
+        traced, mean = jax.jit(lambda: pcs.Cells(given, 1, 2).mean)(), pcs.Cells(given, 1, 2).mean
+        given[...] = 0
+        assert mean.dtype == expected.dtype and not mean.committed
+        assert_allclose(traced, expected, rtol=0)
+        assert_allclose(jax.jit(jnp.negative, donate_argnums=0)(mean), -expected, rtol=0)
+
+
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_running_total_in_a_scan(rng, weighted):
     y, group = rng.normal(size=(5, 20)), rng.integers(3, size=(5, 20))

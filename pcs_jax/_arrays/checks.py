@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from pcs_jax._arrays.settings import usual_promotion
+from pcs_jax._arrays.transfer import to_jax
 
 
 def host_array(name: str, value: Any) -> np.ndarray:
@@ -37,7 +38,7 @@ def real_array(name: str, value: Any) -> Array:
         limit = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
         if array.max() > limit.max or array.min() < limit.min:
             array = array.astype(np.float64)
-    return jnp.asarray(array)
+    return to_jax(array)
 
 
 def _holds_jax_arrays(value: Any) -> bool:
