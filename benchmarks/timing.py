@@ -56,6 +56,13 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def settled(run: Callable[[], Any]) -> float:
+    """The seconds of one call. A short one is run twice, since a rival's threads spin for some
+    milliseconds after its turn, and would take a core from the first."""
+    seconds = timed(run)[0]
+    return timed(run)[0] if seconds < 0.25 else seconds
+
+
 def extra_memory_mb(run: Callable[[], Any]) -> float | None:
     """How far one call raises the process's resident memory, where Linux can tell."""
 
@@ -96,7 +103,7 @@ def compare(
         if peer.checked:
             check(expected, result)
     runs = [ours, *(peer.run for peer in peers)]
-    samples = [[timed(run)[0] for run in runs] for _ in range(rounds)]
+    samples = [[settled(run) for run in runs] for _ in range(rounds)]
     own, *others = map(statistics.median, zip(*samples, strict=True))
     memory = extra_memory_mb(ours)
     return [
