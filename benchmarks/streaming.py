@@ -19,7 +19,7 @@ ROWS_AT_ONCE = 10**6
 COMMAND = """
 import sys
 from pcs_jax.__main__ import main
-sys.argv[1:] = ["fit", sys.argv[1], *"--y y --groups store --method eb -o".split(), sys.argv[2]]
+sys.argv[1:] = ["fit", sys.argv[1], *"--y y --groups store --method {} -o".split(), sys.argv[2]]
 try:
     main()
 except SystemExit as stop:
@@ -76,26 +76,24 @@ def run(code: str, path: Path) -> tuple[float, float | None, pl.DataFrame]:
     return seconds, int(done.stdout) / 1024 if linux else None, pl.read_csv(cells).sort("store")
 
 
+def middle_run(code: str, path: Path) -> tuple[float, float | None, pl.DataFrame]:
+    return sorted((run(code, path) for _ in range(3)), key=lambda found: found[0])[1]
+
+
 def streaming(scale: float = 1) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "sales")
         write_csv(path, int(1e9 * scale))
-        seconds, peak, _ = run(COMMAND, path)
+        seconds, peak, _ = run(COMMAND.format("eb"), path)
         size = path.stat().st_size / 2**20
-        yield Row("streaming", f"fit on {size:,.0f} MB of CSV", seconds, peak_mb=peak)
+        yield Row("streaming", f"eb on {size:,.0f} MB of CSV", seconds, peak_mb=peak)
 
         for label, length, target in (("10⁷", 10**7, None), ("10⁸", 10**8, 1 / 2.5)):
             write_parquet(path, int(length * scale))
-            peer_seconds, _, expected = run(GROUP_BY, path)
-            seconds, peak, cells = run(COMMAND, path)
-            np.testing.assert_array_equal(cells["count"], expected["count"])
-            np.testing.assert_allclose(cells["mean"], expected["mean"], rtol=1e-10)
-            yield Row(
-                "streaming",
-                f"fit on {label} rows of Parquet",
-                seconds,
-                peak_mb=peak,
-                peer="Polars' group-by",
-                peer_seconds=peer_seconds,
-                target=target,
-            )
+            peer_seconds, _, expected = middle_run(GROUP_BY, path)
+            for method in ("pcs", "eb"):
+                seconds, peak, cells = middle_run(COMMAND.format(method), path)
+                np.testing.assert_array_equal(cells["count"], expected["count"])
+                np.testing.assert_allclose(cells["mean"], expected["mean"], rtol=1e-10)
+                case, peer = f"{method} on {label} rows of Parquet", "Polars' group-by"
+                yield Row("streaming", case, seconds, None, peak, peer, peer_seconds, target)
