@@ -231,6 +231,17 @@ def test_the_trend_is_eb_with_log_size_in_the_target(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "cells", [lambda y, x: pcs.Cells(y, 4.0, x), lambda y, x: pcs.Cells(y, 4 / x, 1)]
+)
+def test_the_trends_gradient_where_the_smallest_sizes_tie(cells):
+    mean, size = np.array([0.0, 3, 1, 5, 2, 7]), np.array([3.0, 3, 8, 12, 20, 30])
+    first = jax.jit(lambda x: pcs.shrink(cells(mean, x), "eb_trend").estimate[0])
+    differences = [(first(size + step) - first(size - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
+    assert_allclose(jax.grad(first)(size), differences, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_trend_on_browns_batting_data(shared):
     players = pd.read_csv(shared("data/brown_batting.csv")).query("at_bats_1 > 10")
     at_bats, hits = (players.filter(like=name).to_numpy(float).T for name in ("at_bats", "hits"))

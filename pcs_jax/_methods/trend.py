@@ -57,4 +57,5 @@ def _log_size(cells: Cells, observed: Array) -> Array:
     precision = jnp.where(variance > 0, precision, jnp.where(variance.any(), precision.max(), 1))
     size = jnp.where((count == 1).all(), precision, count)
     smallest = jnp.where(observed, size, size.max()).min()
-    return jnp.log(jnp.where(observed & (size > smallest), size / smallest, 1))
+    # Equal sizes give exactly 0, and keep their derivative.
+    return jnp.log1p(jnp.where(observed, size - smallest, 0) / smallest)

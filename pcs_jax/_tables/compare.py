@@ -120,7 +120,7 @@ def compare(
         )
     if unclustered:
         remarks.append(
-            f"Fitted as if rows were independent, since they cannot use cluster: "
+            "Fitted as if rows were independent, since they cannot use cluster, here or in fit: "
             f"{', '.join(unclustered)}."
         )
     remarks += [f"Left out {name}: {reason}." for name, reason in left_out.items()]
