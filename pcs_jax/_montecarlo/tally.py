@@ -38,12 +38,17 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
     scored = active & has_answer(status) & has_answer(status[:1])
     seen = scored[:, :, None] & observed
     error = jnp.where(seen, outcome.error, 0)
+
+    # Masked last: on a CPU, XLA sums a bare product of two arrays many times more slowly.
+    def product(left: Array, right: Array) -> Array:
+        return jnp.where(seen, left * right, 0)
+
     counts = jnp.stack(
         [count(scored), count(active & (status != 0)), count(active & ~observed.all(2))]
     )
 
     if outcome.loss is None:
-        loss = _over_cells(outcome.precision[None] * error**2)
+        loss = _over_cells(product(outcome.precision[None], outcome.error**2))
     else:
         loss = outcome.loss[:, :, 0]
     losses = jnp.stack(jnp.broadcast_arrays(loss[:1], loss - loss[:1], _over_cells(error**2)))
@@ -56,13 +61,14 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
     bias = ratio(error.sum(-1), seen_count)
     spread = jnp.where(seen, error - bias[..., None], 0)
     square = spread * spread
-    powers = [x.sum(-1) for x in (square, square * spread, square * square)]
+    powers = [x.sum(-1) for x in (square, product(square, spread), square * square)]
 
     measures = {}
     if questions.contrast is not None:
         weight = questions.contrast[None, None, :, None]
         estimable = scored & (observed | (weight == 0)).all(2)
-        measures["contrast_risk"] = _moments(_over_cells(weight * error) ** 2, estimable)
+        missed_by = _over_cells(product(weight, outcome.error))
+        measures["contrast_risk"] = _moments(missed_by**2, estimable)
     if questions.level is not None:
         makers, shared = np.unique(questions.interval_makers, return_inverse=True)
         asked = jnp.stack([seen[maker] for maker in makers])
