@@ -8,6 +8,7 @@ import numpy as np
 
 import pcs_jax as pcs
 from pcs_jax import theory
+from pcs_jax._arrays.batching import vectorize
 from pcs_jax._methods.registry import named_methods
 
 
@@ -28,10 +29,9 @@ def cells_for(method, mean, variance, count):
 
 def correlated(mean, variance, count):
     size = mean.shape[-1]
-    error = jnp.sqrt(variance / count)
-    outer = error[..., None] * error[..., None, :]
-    correlation = np.reshape(0.7 * np.eye(size) + 0.3, (1,) * (mean.ndim - 1) + (size, size))
-    return pcs.Cells.from_covariance(mean, outer * correlation.astype(mean.dtype))
+    correlation = (0.7 * np.eye(size) + 0.3).astype(mean.dtype)
+    scaled = vectorize(lambda error: jnp.outer(error, error) * correlation, [1])
+    return pcs.Cells.from_covariance(mean, scaled(jnp.sqrt(variance / count)))
 
 
 def target(size, width):

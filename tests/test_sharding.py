@@ -22,6 +22,17 @@ placed = jax.device_put((y, group), split)
 for whole, parts in zip(results(y, group), results(*placed), strict=True):
     assert parts.sharding.is_equivalent_to(split, parts.ndim), parts.sharding
     np.testing.assert_allclose(parts, whole, atol=1e-9)
+
+def slope(mean):
+    return jax.grad(lambda m: (pcs.shrink(pcs.Cells(m, 1, 9), "grr").estimate ** 2).sum())(mean)
+
+grid = y[:64, :4].reshape(4, 4, 4, 4)
+for sharding in (split, NamedSharding(mesh, PartitionSpec(None, None, "batch"))):
+    with jax.set_mesh(mesh):
+        parts = jax.jit(slope)(jax.device_put(grid, sharding))
+    assert parts.sharding.is_equivalent_to(sharding, 4), parts.sharding
+    np.testing.assert_allclose(np.reshape(np.asarray(parts), (64, 4)), slope(y[:64, :4]), atol=1e-9)
+
 main_job = jax.jit(lambda y, group: pcs.shrink(pcs.summarize(y, group, 10)))
 text = main_job.lower(*placed).compile().as_text()
 assert "all-gather" not in text and "all-reduce" not in text

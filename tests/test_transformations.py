@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from reference import ROOT, ordinary, python
 
 import pcs_jax as pcs
+from pcs_jax._arrays.batching import vectorize, with_few_axes
 from pcs_jax._arrays.platform import cpu_route
 
 SCRIPT = ROOT / "tests" / "transformations.py"
@@ -27,6 +28,31 @@ SCRIPT = ROOT / "tests" / "transformations.py"
 )
 def test_every_spelling_under_the_strict_modes(name):
     assert f"passed {name}" in python(SCRIPT, name, devices=2)
+
+
+@pytest.mark.optimized
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["eb", "gamma_poisson", "covariance", "weighted rows", "limits", "limit draws"]
+)
+def test_a_batch_with_five_axes_does_not_crash(name):
+    assert f"passed {name}" in python(SCRIPT.with_name("many_axes.py"), name)
+
+
+@pytest.mark.parametrize("batch", [(2, 3, 4), (2, 1, 3, 2), (3, 0, 2)])
+def test_many_axes_broadcast_in_every_pattern(rng, batch):
+    rows = jax.jit(vectorize(lambda a, b, c: a @ b + c, [2, 1, 0]))
+    for _ in range(12):
+        a, b, c = (tuple(np.where(rng.random(len(batch)) < 0.5, batch, 1)) for _ in range(3))
+        a, b, c = rng.normal(size=(*a, 2, 3)), rng.normal(size=(*b[1:], 3)), rng.normal(size=c)
+        assert_allclose(rows(a, b, c), (a @ b[..., None])[..., 0] + c[..., None], strict=True)
+
+
+def test_merging_axes_copies_nothing_that_replications_share():
+    seen = []
+    record = with_few_axes(lambda *arrays: seen.extend(x.shape for x in arrays), [1, 2])
+    record(jnp.zeros((2, 3, 50, 4)), jnp.zeros((2, 3, 1, 4, 4)))
+    assert seen == [(6, 50, 4), (6, 1, 4, 4)]
 
 
 @pytest.mark.parametrize(
@@ -120,10 +146,11 @@ def test_a_method_may_close_over_a_traced_value(rng):
     assert_allclose(jax.jit(jax.grad(loss))(0.5), cells.mean.sum())
 
 
-def test_export_with_a_batch_of_any_length(rng):
-    shapes = [jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4"), float)] * 3
+@pytest.mark.parametrize(("spec", "batch"), [("b, 4", (7,)), ("a, 2, b, 4", (3, 2, 5))])
+def test_export_with_a_batch_of_any_length(rng, spec, batch):
+    shapes = [jax.ShapeDtypeStruct(jax.export.symbolic_shape(spec), float)] * 3
     exported = jax.export.export(jax.jit(CATALOGUE["pcs"]))(*shapes)
-    data = ordinary(rng, 7, 4)
+    data = ordinary(rng, *batch, 4)
     assert_allclose(exported.call(*data), CATALOGUE["pcs"](*data))
 
 

@@ -18,7 +18,7 @@ def batch_shape(arrays: Sequence[Any], ranks: Sequence[int]) -> tuple[int, ...]:
 
 
 def vectorize(solve: Callable[..., Any], ranks: Sequence[int]) -> Callable[..., Any]:
-    """``solve`` mapped over broadcast leading axes. What problems share is not copied."""
+    """``solve`` mapped over broadcast leading axes. What all problems share is not copied."""
 
     def mapped(*arrays: Array) -> Any:
         batch = batch_shape(arrays, ranks)
@@ -35,7 +35,48 @@ def vectorize(solve: Callable[..., Any], ranks: Sequence[int]) -> Callable[..., 
         )
         return jax.vmap(mapped, in_axes=axes)(*arrays)
 
-    return mapped
+    return with_few_axes(mapped, ranks)
+
+
+def with_few_axes(compute: Callable[..., Any], ranks: Sequence[int]) -> Callable[..., Any]:
+    """``compute``, whose results have the whole batch, on a batch merged into at most two axes.
+
+    A solver adds up to four axes, and on a CPU jaxlib 0.10.2 and 0.11.0 crash on sums with seven.
+    """
+
+    def narrowed(*arrays: Array) -> Any:
+        if len(batch_shape(arrays, ranks)) <= 2:
+            return compute(*arrays)
+        return keep_sharding(merged, ranks)(*arrays)
+
+    def merged(*arrays: Array) -> Any:
+        batch = batch_shape(arrays, ranks)
+        aligned = [
+            lax.expand_dims(x, range(len(batch) + rank - x.ndim))
+            for x, rank in zip(arrays, ranks, strict=True)
+        ]
+        results = narrowed(*_merge_two_axes(aligned, batch))
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[len(batch) - 1 :]), results)
+
+    return narrowed
+
+
+def _merge_two_axes(arrays: Sequence[Array], batch: tuple[int, ...]) -> list[Array]:
+    """Joins the neighbouring axes of the batch for which the least must be copied."""
+
+    def spanned(x: Array, axis: int) -> tuple[int, ...]:
+        return (1, 1) if x.shape[axis : axis + 2] == (1, 1) else batch[axis : axis + 2]
+
+    def copied(axis: int) -> int:
+        return sum(x.ndim for x in arrays if x.shape[axis : axis + 2] != spanned(x, axis))
+
+    def merge(x: Array, axis: int) -> Array:
+        before, pair, after = x.shape[:axis], spanned(x, axis), x.shape[axis + 2 :]
+        return jnp.broadcast_to(x, before + pair + after).reshape(*before, math.prod(pair), *after)
+
+    # A tie goes to the first pair, which keeps a split of the first axis or of the last.
+    cheapest = min(range(len(batch) - 1), key=copied)
+    return [merge(x, cheapest) for x in arrays]
 
 
 def in_blocks(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.batching import keep_sharding
+from pcs_jax._arrays.batching import keep_sharding, with_few_axes
 from pcs_jax._arrays.checks import common_shape, float_array, real_array, whole_number
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -123,8 +123,14 @@ def _merge(chunks: tuple[Cells, ...], rule: str) -> Cells:
     parts, statuses = zip(*map(_to_moments, chunks), strict=True)
     if any(part.weights is not None for part in parts):
         parts = tuple(part._replace(weights=part.weight_sums()) for part in parts)
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(jnp.broadcast_arrays(*leaves)), *parts)
-    return to_cells(combine(stacked, 0), rule, first_failure(*statuses))
+    arrays, structure = jax.tree.flatten(parts)
+
+    def combined(*arrays: Array) -> Moments:
+        each = jax.tree.unflatten(structure, arrays)
+        return combine(jax.tree.map(lambda *x: jnp.stack(jnp.broadcast_arrays(*x)), *each), 0)
+
+    moments = with_few_axes(combined, [1] * len(arrays))(*arrays)
+    return to_cells(moments, rule, first_failure(*statuses))
 
 
 def _to_moments(cells: Cells) -> tuple[Moments, Array]:

@@ -81,7 +81,7 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
 
 
 def _over_cells(x: Array) -> Array:
-    return vectorize(total, [1])(x.swapaxes(2, 3))
+    return jax.vmap(vectorize(total, [1]))(x.swapaxes(2, 3))
 
 
 def _moments(value: Array, counted: Array) -> Array:

@@ -1,5 +1,6 @@
 """Proposition 3.1, Lemma 4.1 and Theorem 4.1."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul, ratio
+from pcs_jax._arrays.batching import with_few_axes
 from pcs_jax._arrays.checks import common_shape, float_array, whole_number
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._text.choices import one_of
@@ -34,6 +36,10 @@ def mse(weights: Any, mu: Any, gamma: Any, n: Any = 1) -> Array:
             f"weights must be [..., J, J] with J = {mu.shape[-1]}, got {weights.shape}"
         )
     common_shape(weights=weights.shape[:-2], mu=mu.shape[:-1], gamma=gamma.shape[:-1], n=n.shape)
+    return with_few_axes(_mse, [2, 1, 1, 0])(weights, mu, gamma, n)
+
+
+def _mse(weights: Array, mu: Array, gamma: Array, n: Array) -> Array:
     mu, precision, valid = screen_local(mu, n[..., None] * gamma)
     bias = (weights * (mu[..., :, None] - mu[..., None, :])).sum(-1)
     variance = (weights**2 / precision[..., None, :]).sum(-1)
@@ -51,7 +57,12 @@ def limit_weights(location: Any, gamma: Any, *, system: str = "close") -> Array:
         system: ``"close"`` or ``"distant"``. Equal means are not distant, and give NaN.
     """
     close = one_of("system", system, _SYSTEMS) == "close"
-    location, gamma, valid = screen_local(*cell_vectors(location=location, gamma=gamma))
+    limit = with_few_axes(functools.partial(_limit_weights, close), [1, 1])
+    return limit(*cell_vectors(location=location, gamma=gamma))
+
+
+def _limit_weights(close: bool, location: Array, gamma: Array) -> Array:
+    location, gamma, valid = screen_local(location, gamma)
     deviation, spread = centre(location, gamma)
     if not close:
         valid &= location.max(-1) > location.min(-1)
@@ -88,10 +99,16 @@ def limit_draws(
     one_of("system", system, _SYSTEMS)
     location, gamma, valid = screen_local(*cell_vectors(location=location, gamma=gamma))
     shape = (whole_number("draws", draws), *gamma.shape)
-    limit = noise = jax.random.normal(key, shape, gamma.dtype) / jnp.sqrt(gamma)
-    if weights == "oracle":
-        limit = matmul(limit_weights(location, gamma, system=system), noise[..., None])[..., 0]
-    elif weights == "plug_in" and system == "close":
-        deviation, wald = centre(location + noise, gamma)
-        limit = noise - deviation / (1 + wald[..., None])
+
+    def law(normal: Array, location: Array, gamma: Array) -> Array:
+        noise = normal / jnp.sqrt(gamma)
+        if weights == "oracle":
+            return matmul(limit_weights(location, gamma, system=system), noise[..., None])[..., 0]
+        if weights == "plug_in" and system == "close":
+            deviation, wald = centre(location + noise, gamma)
+            return noise - deviation / (1 + wald[..., None])
+        return noise
+
+    normal = jax.random.normal(key, shape, gamma.dtype)
+    limit = with_few_axes(law, [1, 1, 1])(normal, location, gamma)
     return jnp.where(valid[..., None], limit, jnp.nan)
