@@ -39,7 +39,7 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
     seen = scored[:, :, None] & observed
     error = jnp.where(seen, outcome.error, 0)
 
-    # Masked last: on a CPU, XLA sums a bare product of two arrays many times more slowly.
+    # Masked last: on a CPU, XLA can sum a bare product of two arrays many times more slowly.
     def product(left: Array, right: Array) -> Array:
         return jnp.where(seen, left * right, 0)
 
