@@ -33,7 +33,8 @@ def test_every_spelling_under_the_strict_modes(name):
 @pytest.mark.optimized
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["eb", "gamma_poisson", "covariance", "weighted rows", "limits", "limit draws"]
+    "name",
+    ["eb", "multilevel", "gamma_poisson", "covariance", "weighted rows", "limits", "limit draws"],
 )
 def test_a_batch_with_five_axes_does_not_crash(name):
     assert f"passed {name}" in python(SCRIPT.with_name("many_axes.py"), name)

@@ -81,6 +81,7 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
 
 
 def _over_cells(x: Array) -> Array:
+    # Given all three axes, vectorize would merge two, and so reshape the transposed array.
     return jax.vmap(vectorize(total, [1]))(x.swapaxes(2, 3))
 
 
