@@ -22,8 +22,8 @@ from pcs_jax._methods.pcs import PCS as PCS
 from pcs_jax._methods.ridge import Ridge as Ridge
 from pcs_jax._methods.sure import SURE as SURE
 from pcs_jax._montecarlo.contenders import Oracle as Oracle
-from pcs_jax._montecarlo.design import Design as Design
-from pcs_jax._montecarlo.errors import StudentT as StudentT
+from pcs_jax._montecarlo.designs.design import Design as Design
+from pcs_jax._montecarlo.designs.errors import StudentT as StudentT
 from pcs_jax._montecarlo.simulate import simulate as simulate
 from pcs_jax._protocol.method import Method as Method
 from pcs_jax._protocol.method import Smoother as Smoother

@@ -5,7 +5,7 @@ from typing import NamedTuple as _NamedTuple
 
 import numpy as _np
 
-from pcs_jax._montecarlo.design import Design as _Design
+from pcs_jax._montecarlo.designs.design import Design as _Design
 
 __all__ = ["figure_2_1", "figure_6_1", "table_a_1"]
 

@@ -13,7 +13,7 @@ from own_studies import CONTRAST, MEAN, SE, Noise, normal_means
 from reference import ROOT
 
 import pcs_jax as pcs
-from pcs_jax._montecarlo import checkpoint_v1, identity
+from pcs_jax._montecarlo.checkpoints import checkpoint_v1, identity
 from pcs_jax._montecarlo.contenders import name_contenders
 from pcs_jax._montecarlo.simulate import make_study
 

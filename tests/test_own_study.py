@@ -15,9 +15,9 @@ from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax.__main__ import main
-from pcs_jax._montecarlo import schedule
+from pcs_jax._montecarlo.running import schedule
+from pcs_jax._montecarlo.running.step import make_step
 from pcs_jax._montecarlo.simulate import make_study
-from pcs_jax._montecarlo.step import make_step
 
 ASKED = {"contrast": CONTRAST, "level": 0.9}
 

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pcs_jax as pcs
-from pcs_jax._montecarlo import variates
-from pcs_jax._montecarlo.errors import draw_errors, prepare_errors
-from pcs_jax._montecarlo.sampler import draw, make_sampler
-from pcs_jax._montecarlo.stream import Stream, threefry, unit_circle
+from pcs_jax._montecarlo.designs import variates
+from pcs_jax._montecarlo.designs.errors import draw_errors, prepare_errors
+from pcs_jax._montecarlo.designs.sampler import draw, make_sampler
+from pcs_jax._montecarlo.designs.stream import Stream, threefry, unit_circle
 
 DRAWS = 400_000
 KEY = (np.uint32(12), np.uint32(34))

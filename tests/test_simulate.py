@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax import paper
-from pcs_jax._montecarlo.questions import Outcome, Questions
-from pcs_jax._montecarlo.tally import Totals, tally
+from pcs_jax._montecarlo.running.questions import Outcome, Questions
+from pcs_jax._montecarlo.running.tally import Totals, tally
 
 DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 0.2, 0.2])
 

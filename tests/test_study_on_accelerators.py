@@ -8,12 +8,12 @@ from own_studies import CONTRAST, Noise, normal_means
 
 import pcs_jax as pcs
 from pcs_jax._arrays.platform import cpu_route
-from pcs_jax._montecarlo import sources
-from pcs_jax._montecarlo.layout import accelerator_layout
-from pcs_jax._montecarlo.sampler import FixedLength, draw, make_sampler
+from pcs_jax._montecarlo.designs import sources
+from pcs_jax._montecarlo.designs.sampler import FixedLength, draw, make_sampler
+from pcs_jax._montecarlo.designs.variates import Tries
+from pcs_jax._montecarlo.running.layout import accelerator_layout
+from pcs_jax._montecarlo.running.step import make_step
 from pcs_jax._montecarlo.simulate import make_study
-from pcs_jax._montecarlo.step import make_step
-from pcs_jax._montecarlo.variates import Tries
 
 slow = pytest.mark.slow
 H100_STEP_MEMORY = 20 * 10**9

@@ -86,8 +86,8 @@ def _studies(device: Any) -> Iterator[Plan]:
     import numpy as np
 
     import pcs_jax as pcs
+    from pcs_jax._montecarlo.running.step import make_step
     from pcs_jax._montecarlo.simulate import make_study
-    from pcs_jax._montecarlo.step import make_step
 
     for name, errors in (("M", "lognormal"), ("N", "normal")):
         study = make_study(pcs.Design(np.float32([0, 0, 0, 0.1]), 1.0, 400, errors=errors), ["pcs"])

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from pcs_jax._cli.delivery import Delivery, frame_as_text, pl
-from pcs_jax._montecarlo.design import Design
-from pcs_jax._montecarlo.errors import StudentT
+from pcs_jax._montecarlo.designs.design import Design
+from pcs_jax._montecarlo.designs.errors import StudentT
 from pcs_jax._montecarlo.simulate import simulate
 from pcs_jax._text.choices import one_of
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._montecarlo.tally import Totals
+from pcs_jax._montecarlo.running.tally import Totals
 from pcs_jax._plots.risk import Measure, plot_measures
 from pcs_jax._text.choices import one_of
 

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from pcs_jax._arrays.checks import whole_number
-from pcs_jax._montecarlo.checkpoint import Checkpoint
+from pcs_jax._montecarlo.checkpoints.checkpoint import Checkpoint
 from pcs_jax._montecarlo.contenders import name_contenders
-from pcs_jax._montecarlo.design import Design
-from pcs_jax._montecarlo.layout import LARGEST_BLOCK
-from pcs_jax._montecarlo.questions import make_questions
+from pcs_jax._montecarlo.designs.design import Design
+from pcs_jax._montecarlo.designs.sources import make_source
 from pcs_jax._montecarlo.result import Simulation, conclude
-from pcs_jax._montecarlo.schedule import run_steps
-from pcs_jax._montecarlo.sources import make_source
-from pcs_jax._montecarlo.step import Step, Study, make_step
-from pcs_jax._montecarlo.tally import Totals
+from pcs_jax._montecarlo.running.layout import LARGEST_BLOCK
+from pcs_jax._montecarlo.running.questions import make_questions
+from pcs_jax._montecarlo.running.schedule import run_steps
+from pcs_jax._montecarlo.running.step import Step, Study, make_step
+from pcs_jax._montecarlo.running.tally import Totals
 from pcs_jax._text.progress import Progress
 
 MAX_REPLICATIONS = 4 * 10**9

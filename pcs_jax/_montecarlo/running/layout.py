@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcs_jax._montecarlo.contenders import method_of
-from pcs_jax._montecarlo.questions import Questions
-from pcs_jax._montecarlo.sampler import FixedLength
-from pcs_jax._montecarlo.sources import Source
+from pcs_jax._montecarlo.designs.sampler import FixedLength
+from pcs_jax._montecarlo.designs.sources import Source
+from pcs_jax._montecarlo.running.questions import Questions
 
 # About four replications for each of an H100's threads. Float32 counts exactly up to 2²⁴.
 LARGEST_BLOCK = 2**20

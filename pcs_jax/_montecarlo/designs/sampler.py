@@ -11,10 +11,15 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._cells.moments import Moments
-from pcs_jax._montecarlo.design import Design, expected_counts
-from pcs_jax._montecarlo.errors import Errors, draw_errors, prepare_errors, rows_at_a_position
-from pcs_jax._montecarlo.stream import Stream, normal_pair, seed_words, threefry
-from pcs_jax._montecarlo.variates import Tries, binomial, chi_square
+from pcs_jax._montecarlo.designs.design import Design, expected_counts
+from pcs_jax._montecarlo.designs.errors import (
+    Errors,
+    draw_errors,
+    prepare_errors,
+    rows_at_a_position,
+)
+from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, seed_words, threefry
+from pcs_jax._montecarlo.designs.variates import Tries, binomial, chi_square
 
 POSITIONS_AT_ONCE = 4
 # The chance that a cell has more rows than a sampler of fixed length draws for it.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._montecarlo.stream import Stream, normal_pair, threefry, unit_circle
-from pcs_jax._montecarlo.traced import Traced, make_key
+from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, threefry, unit_circle
+from pcs_jax._montecarlo.designs.traced import Traced, make_key
 from pcs_jax._text.choices import one_of
 
 _NAMES = ("normal", "lognormal")

@@ -16,10 +16,9 @@ from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
 from pcs_jax._cells.variance_rules import to_cells
-from pcs_jax._montecarlo.design import Design, FunctionDesign, expected_counts, working_type
-from pcs_jax._montecarlo.errors import rows_at_a_position
-from pcs_jax._montecarlo.questions import Outcome, Questions, answer
-from pcs_jax._montecarlo.sampler import (
+from pcs_jax._montecarlo.designs.design import Design, FunctionDesign, expected_counts, working_type
+from pcs_jax._montecarlo.designs.errors import rows_at_a_position
+from pcs_jax._montecarlo.designs.sampler import (
     POSITIONS_AT_ONCE,
     FixedLength,
     Sampler,
@@ -28,8 +27,9 @@ from pcs_jax._montecarlo.sampler import (
     fixed_length,
     make_sampler,
 )
-from pcs_jax._montecarlo.stream import seed_words, threefry
-from pcs_jax._montecarlo.traced import Traced, make_key
+from pcs_jax._montecarlo.designs.stream import seed_words, threefry
+from pcs_jax._montecarlo.designs.traced import Traced, make_key
+from pcs_jax._montecarlo.running.questions import Outcome, Questions, answer
 from pcs_jax._protocol.problem import pose, screen
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._montecarlo.stream import Stream, normal_pair
+from pcs_jax._montecarlo.designs.stream import Stream, normal_pair
 
 # Hörmann's method holds from this mean up.
 _REJECTION_MEAN = 10

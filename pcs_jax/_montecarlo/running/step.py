@@ -14,10 +14,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pcs_jax._arrays.platform import is_accelerator
 from pcs_jax._arrays.settings import usual_promotion
-from pcs_jax._montecarlo.layout import Layout, accelerator_layout, cpu_layout, narrower, step_memory
-from pcs_jax._montecarlo.questions import Questions
-from pcs_jax._montecarlo.sources import Source
-from pcs_jax._montecarlo.tally import Tally, tally
+from pcs_jax._montecarlo.designs.sources import Source
+from pcs_jax._montecarlo.running.layout import (
+    Layout,
+    accelerator_layout,
+    cpu_layout,
+    narrower,
+    step_memory,
+)
+from pcs_jax._montecarlo.running.questions import Questions
+from pcs_jax._montecarlo.running.tally import Tally, tally
 
 _AXIS = "replications"
 

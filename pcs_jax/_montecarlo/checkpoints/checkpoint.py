@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcs_jax._montecarlo import checkpoint_v1
+from pcs_jax._montecarlo.checkpoints import checkpoint_v1
+from pcs_jax._montecarlo.checkpoints.identity import differences, identify
 from pcs_jax._montecarlo.contenders import Contender
-from pcs_jax._montecarlo.design import Design
-from pcs_jax._montecarlo.identity import differences, identify
-from pcs_jax._montecarlo.step import Study
-from pcs_jax._montecarlo.tally import Totals
+from pcs_jax._montecarlo.designs.design import Design
+from pcs_jax._montecarlo.running.step import Study
+from pcs_jax._montecarlo.running.tally import Totals
 from pcs_jax._system.atomic import atomic_write, check_writable
 
 FORMAT = "pcs_jax checkpoint"

@@ -21,10 +21,10 @@ from jax import Array, lax
 
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._montecarlo.contenders import Contender, Oracle, method_of
-from pcs_jax._montecarlo.errors import StudentT
-from pcs_jax._montecarlo.sources import Model, UserDraw
-from pcs_jax._montecarlo.step import Study
-from pcs_jax._montecarlo.traced import Traced, as_numbers, make_key
+from pcs_jax._montecarlo.designs.errors import StudentT
+from pcs_jax._montecarlo.designs.sources import Model, UserDraw
+from pcs_jax._montecarlo.designs.traced import Traced, as_numbers, make_key
+from pcs_jax._montecarlo.running.step import Study
 
 _CELLS_FIELDS = ("mean", "variance", "count", "dof", "covariance")
 _KEYS_PROBED = 256

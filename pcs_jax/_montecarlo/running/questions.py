@@ -14,8 +14,8 @@ from pcs_jax._engine.task import check_method, check_options
 from pcs_jax._inference.intervals import intervals
 from pcs_jax._methods.ols import OLS
 from pcs_jax._montecarlo.contenders import Contender, Oracle, method_of
-from pcs_jax._montecarlo.design import finite_array
-from pcs_jax._montecarlo.traced import off_device
+from pcs_jax._montecarlo.designs.design import finite_array
+from pcs_jax._montecarlo.designs.traced import off_device
 from pcs_jax._protocol.method import method_name
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._arrays.checks import common_shape, float_type, host_array, whole_number
-from pcs_jax._montecarlo.errors import check_errors
+from pcs_jax._montecarlo.designs.errors import check_errors
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from pcs_jax._montecarlo.step import Step
-from pcs_jax._montecarlo.tally import Tally
+from pcs_jax._montecarlo.running.step import Step
+from pcs_jax._montecarlo.running.tally import Tally
 
 _MOST_THREADS = 16
 

@@ -11,7 +11,7 @@ from jax import Array
 from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.status import has_answer
-from pcs_jax._montecarlo.questions import Outcome, Questions
+from pcs_jax._montecarlo.running.questions import Outcome, Questions
 
 
 class Tally(NamedTuple):

@@ -16,13 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcs_jax._montecarlo.checkpoints.identity import is_users
 from pcs_jax._montecarlo.contenders import Contender, method_of
-from pcs_jax._montecarlo.design import Design, FunctionDesign
-from pcs_jax._montecarlo.errors import StudentT
-from pcs_jax._montecarlo.identity import is_users
-from pcs_jax._montecarlo.step import Study
-from pcs_jax._montecarlo.tally import Totals
-from pcs_jax._montecarlo.traced import as_numbers
+from pcs_jax._montecarlo.designs.design import Design, FunctionDesign
+from pcs_jax._montecarlo.designs.errors import StudentT
+from pcs_jax._montecarlo.designs.traced import as_numbers
+from pcs_jax._montecarlo.running.step import Study
+from pcs_jax._montecarlo.running.tally import Totals
 
 # A matching digest of the user's code is taken at its word only where a second run would be long.
 QUICK_TO_REPEAT = 10**6

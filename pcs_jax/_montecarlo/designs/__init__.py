@@ -1,0 +1,1 @@
+"""What a study draws from, and how it is drawn."""

@@ -1,0 +1,1 @@
+"""Cutting a study into steps, and running them on the devices."""
