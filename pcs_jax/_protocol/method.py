@@ -34,6 +34,8 @@ class Smoother:
         effects: [J, K], for a method with levels, the effect of each cell's level of each factor.
         unseen: [J], what a new cell with no known level would take if it had each cell's row of
             the target, where that differs from ``fill``.
+        log_likelihood: returns the marginal log likelihood [] at the method's prior, with its
+            constants, if it has one.
     """
 
     apply: Callable[[Array], Array]
@@ -47,6 +49,7 @@ class Smoother:
     bounds: Callable[[float, Array], tuple[Array, Array]] | None = None
     effects: Array | None = None
     unseen: Array | None = None
+    log_likelihood: Callable[[], Array] | None = None
     # Toward a common mean, the weights [J, J] by a shorter route, empty cells' rows included.
     _matrix: Callable[[], Array] | None = None
 

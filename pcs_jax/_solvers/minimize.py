@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.routes import Route
-from pcs_jax._arrays.settings import usual_promotion
-from pcs_jax._solvers.curvature import solve_curvature
 from pcs_jax._solvers.descent import Objective, Solver, descend
+from pcs_jax._solvers.implicit import implicit_minimum
 from pcs_jax._solvers.lanes import add_lane, batch_as_lanes
 
 Search = Callable[[Any, Array], tuple[Array, Array]]
@@ -53,8 +52,11 @@ def found_by(
         route = Route(copies * max(x.size for x in arrays), kernel)
         return map_problems(one_problem, arrays, [x.ndim for x in arrays], route)
 
-    params, converged = _minimum(objective, run, data, lax.stop_gradient(hint))
-    return params, converged > 0
+    def gradient(params: Array, data: Any) -> Array:
+        return jax.grad(lambda p: objective(*add_lane((p, data)))[0])(params)
+
+    params, converged = run(*lax.stop_gradient((data, hint)))
+    return implicit_minimum(gradient, params, params > 0, data), converged > 0
 
 
 def best_descent(
@@ -74,35 +76,3 @@ def best_descent(
     nothing = jnp.zeros(starts.shape[2:], starts.dtype)
     best, _ = lax.scan(try_start, (starts[0], nothing + jnp.inf, nothing), starts)
     return best[0], best[2]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _minimum(objective: Objective, run: Search, data: Any, hint: Array) -> tuple[Array, Array]:
-    return run(data, hint)
-
-
-@_minimum.defjvp
-@usual_promotion()
-def _implicit_jvp(objective: Objective, run: Search, primals: Any, tangents: Any) -> Any:
-    data, hint = primals
-    params, converged = _minimum(objective, run, data, hint)
-
-    def gradient(params: Array, data: Any) -> Array:
-        return jax.grad(lambda p: objective(*add_lane((p, data)))[0])(params)
-
-    # A parameter on its bound stays there under a small change of the data.
-    free = params > 0
-    _, shift = jax.jvp(lambda data: gradient(params, data), (data,), (tangents[0],))
-
-    def product(x: Array) -> Array:
-        bent = jax.jvp(lambda p: gradient(p, data), (params,), (jnp.where(free, x, 0),))[1]
-        return jnp.where(free, bent, x)
-
-    tolerance = float(jnp.finfo(params.dtype).eps) ** 0.75
-    change = lax.custom_linear_solve(
-        product,
-        jnp.where(free, -shift, 0),
-        lambda product, rhs: jnp.where(free, solve_curvature(product, rhs, free, tolerance), rhs),
-        symmetric=True,
-    )
-    return (params, converged), (change, jnp.zeros_like(converged))
