@@ -12,9 +12,7 @@ import numpy as np
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method
 from pcs_jax._system.extras import require
-from pcs_jax._tables.estimation import estimate
-from pcs_jax._tables.frames import as_frame
-from pcs_jax._tables.labels import (
+from pcs_jax._tables.labels.codes import (
     Codes,
     Column,
     array_labels,
@@ -22,10 +20,12 @@ from pcs_jax._tables.labels import (
     distinct_labels,
     natural_order,
 )
-from pcs_jax._tables.layout import Layout, Problems, RowFilter, Segments
-from pcs_jax._tables.matching import INSTANT, kinds_of, nanoseconds, translate
+from pcs_jax._tables.labels.frames import as_frame
+from pcs_jax._tables.labels.layout import Layout, Problems, RowFilter, Segments
+from pcs_jax._tables.labels.matching import INSTANT, kinds_of, nanoseconds, translate
+from pcs_jax._tables.model.estimation import estimate
 from pcs_jax._tables.options import Options
-from pcs_jax._tables.statistics import CellStatistics, cell_statistics
+from pcs_jax._tables.read.statistics import CellStatistics, cell_statistics
 from pcs_jax._text.choices import one_of
 
 require("sklearn", "sklearn")

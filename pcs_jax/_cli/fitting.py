@@ -8,10 +8,10 @@ from pcs_jax._files.labels import are_tidy, find_label, review_labels
 from pcs_jax._files.read import Table, open_table
 from pcs_jax._files.request import Request
 from pcs_jax._methods.registry import resolve
-from pcs_jax._tables import report
 from pcs_jax._tables.fit import fit
 from pcs_jax._tables.fit_summary import fit_summary
-from pcs_jax._tables.result import Fit
+from pcs_jax._tables.results import report
+from pcs_jax._tables.results.fit import Fit
 from pcs_jax._text.choices import one_of
 from pcs_jax._text.progress import Activity
 

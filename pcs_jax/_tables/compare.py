@@ -10,17 +10,17 @@ import numpy as np
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables import folds as folding
-from pcs_jax._tables.comparison import RAW, Comparison
-from pcs_jax._tables.estimation import estimate
 from pcs_jax._tables.fit import factors, read
-from pcs_jax._tables.frames import Table, as_table
-from pcs_jax._tables.layout import Problems
+from pcs_jax._tables.labels.frames import Table, as_table
+from pcs_jax._tables.labels.layout import Problems
+from pcs_jax._tables.model.estimation import estimate
+from pcs_jax._tables.model.outcomes import recognise, refuse_impossible_counts
 from pcs_jax._tables.options import Options
-from pcs_jax._tables.outcomes import recognise, refuse_impossible_counts
-from pcs_jax._tables.reading import Columns, Reading, named_columns
-from pcs_jax._tables.statistics import quotient
-from pcs_jax._tables.target import Levels
+from pcs_jax._tables.read import folds as folding
+from pcs_jax._tables.read.reading import Columns, Reading, named_columns
+from pcs_jax._tables.read.statistics import quotient
+from pcs_jax._tables.read.target import Levels
+from pcs_jax._tables.results.comparison import RAW, Comparison
 from pcs_jax._text.display import counted
 
 

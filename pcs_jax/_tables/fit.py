@@ -9,13 +9,13 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables.eager import read_eager
-from pcs_jax._tables.estimation import estimate
-from pcs_jax._tables.frames import Table, as_table
-from pcs_jax._tables.lazy import read_lazy
+from pcs_jax._tables.labels.frames import Table, as_table
+from pcs_jax._tables.model.estimation import estimate
 from pcs_jax._tables.options import Options
-from pcs_jax._tables.reading import Columns, Reading, named_columns
-from pcs_jax._tables.result import Fit
+from pcs_jax._tables.read.eager import read_eager
+from pcs_jax._tables.read.lazy import read_lazy
+from pcs_jax._tables.read.reading import Columns, Reading, named_columns
+from pcs_jax._tables.results.fit import Fit
 
 
 def fit(

@@ -8,12 +8,8 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
 from pcs_jax._protocol.method import Method
-from pcs_jax._tables import cautions
-from pcs_jax._tables.batches import Summary, solve_ragged
-from pcs_jax._tables.estimation import estimate
-from pcs_jax._tables.findings import Findings, Notes, RawErrors
 from pcs_jax._tables.fit import factors
-from pcs_jax._tables.frames import (
+from pcs_jax._tables.labels.frames import (
     as_frame,
     column_name,
     column_names,
@@ -21,12 +17,16 @@ from pcs_jax._tables.frames import (
     refuse_rows,
     require_distinct,
 )
-from pcs_jax._tables.layout import Layout, Problems, RowFilter, lay_out
+from pcs_jax._tables.labels.layout import Layout, Problems, RowFilter, lay_out
+from pcs_jax._tables.model import cautions
+from pcs_jax._tables.model.estimation import estimate
+from pcs_jax._tables.model.findings import Findings, Notes, RawErrors
+from pcs_jax._tables.model.programs import Summary, solve_ragged
 from pcs_jax._tables.options import Options
-from pcs_jax._tables.reading import Columns
-from pcs_jax._tables.result import Fit
-from pcs_jax._tables.statistics import CellStatistics, quotient
-from pcs_jax._tables.target import Target, read_levels, read_target
+from pcs_jax._tables.read.reading import Columns
+from pcs_jax._tables.read.statistics import CellStatistics, quotient
+from pcs_jax._tables.read.target import Target, read_levels, read_target
+from pcs_jax._tables.results.fit import Fit
 
 
 def fit_summary(

@@ -5,7 +5,7 @@ import dataclasses
 from pcs_jax._cells.variance_rules import VARIANCE_RULES
 from pcs_jax._engine.task import check_options
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables.clusters import CLUSTER_TYPES
+from pcs_jax._tables.model.clusters import CLUSTER_TYPES
 from pcs_jax._text.choices import one_of
 
 

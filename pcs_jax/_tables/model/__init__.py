@@ -1,0 +1,1 @@
+"""From each cell's sums to variances, estimates and intervals."""

@@ -1,0 +1,181 @@
+"""Where a fit's intervals cannot be trusted, and why.
+
+Each check gives its message and the problems [P] that it applies to. One that rests on a test asks
+for an effect large enough to matter, and for evidence that chance would give to about one table in
+5,000, however many problems it has.
+"""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from pcs_jax._tables.labels.layout import Problems
+from pcs_jax._tables.model.findings import Findings
+from pcs_jax._tables.model.outcomes import Outcome, event_variance
+from pcs_jax._tables.read.statistics import CellStatistics, quotient
+
+Cautions = dict[str, np.ndarray]
+
+# By the Edgeworth expansion, a 95% t interval loses about 0.22·skewness²/n of its coverage.
+_SKEW_PER_ROW = 0.04
+# Counts up to this many times as variable as Poisson ones are served by their score interval.
+_POISSON_LIKE = 2
+_OVERDISPERSED = 1.15
+_SIZE_CORRELATION = 0.25
+# Below these, tests by CR2 (in degrees of freedom) and CR1 (in effective clusters) lose their size.
+FEWEST_CR2_DOF = 3.99
+_FEWEST_CR1_CLUSTERS = 9.99
+
+
+def of_rows(
+    found: Findings, statistics: CellStatistics, outcome: Outcome, *, modelled: bool
+) -> Cautions:
+    """Every caution for a fit to rows. ``modelled`` variances are binomial or Poisson."""
+    problems = found.layout.problems
+    spread, dof = _pearson(statistics, outcome, problems)
+    if modelled:
+        cautions = _overdispersion(spread, dof, problems) | _fractional(statistics, problems)
+    else:
+        served = found.scored & (outcome.share | (spread <= _POISSON_LIKE))
+        cautions = _skew(statistics, problems, ~served) | _few_clusters(found)
+        cautions |= _dominant_row(statistics, problems)
+    size = statistics.size_or_count()
+    return cautions | means_follow(found, size, "cell size", "use the method eb_trend")
+
+
+def biased_rule(rule: str) -> str:
+    """The caution for a named variance rule under which weights depend on the means' errors."""
+    return (
+        f"the cells' variances follow their means, so {rule} variances bias the estimates; "
+        "leave variance at auto"
+    )
+
+
+def _threshold(problems: Problems) -> float:
+    return -NormalDist().inv_cdf(1e-4 / problems.size)
+
+
+def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -> Cautions:
+    rows = statistics.effective_count()
+    usable = (rows > 2.5) & (statistics.square > 0) & np.isfinite(statistics.cube)
+    n = np.where(usable, rows, 3)
+    cube = np.where(usable, statistics.cube, 0)
+    sample = quotient(quotient(cube, statistics.square), np.sqrt(statistics.square))
+    # The adjusted skewness of each cell, and its precision under normal rows.
+    own = sample * np.sqrt(n * (n - 1)) / (n - 2)
+    precision = usable * (n - 2) * (n + 1) * (n + 3) / (6 * n * (n - 1))
+    mass = problems.sum(precision)
+    skewness = quotient(problems.sum(precision * own), mass)
+    # Heavy tails make the cells' skewnesses large too, but of both signs.
+    scatter = problems.sum((precision * (own - problems.to_rows(skewness))) ** 2)
+    evident = (skewness**2 * mass > _threshold(problems) ** 2) & (
+        (skewness * mass) ** 2 > 6 * scatter
+    )
+    seen = statistics.count > 0
+    per_row = quotient(problems.sum(quotient(1, rows)), problems.sum(seen))
+    message = (
+        "the rows are strongly skewed for cells this small, so intervals cover less often than "
+        "they say, above all where means are extreme; coarser groups help"
+    )
+    return {message: exposed & evident & (skewness**2 * per_row > _SKEW_PER_ROW)}
+
+
+def _pearson(
+    statistics: CellStatistics, outcome: Outcome, problems: Problems
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' variance as a multiple of the binomial or Poisson one [P], and its dof [P]."""
+    if not outcome.events.any():
+        return np.zeros(problems.size), np.zeros(problems.size)
+    size = statistics.size_or_count()
+    chance = event_variance(statistics.mean, outcome, problems)
+    usable = (chance > 0) & problems.to_rows(outcome.events)
+    dof = problems.sum(usable * (statistics.count - 1))
+    return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
+
+
+def _overdispersion(spread: np.ndarray, dof: np.ndarray, problems: Problems) -> Cautions:
+    # Wilson and Hilferty's normal form of χ², with room for the heavier tails of small counts.
+    evident = (np.cbrt(spread) - 1) * np.sqrt(4.5 * dof) > 1.5 * _threshold(problems)
+    message = (
+        "a cell's rows vary more than independent events would (overdispersion), so intervals "
+        "are too short; use variance cell or moderated, with a method such as eb"
+    )
+    return {message: evident & (spread > _OVERDISPERSED)}
+
+
+def _fractional(statistics: CellStatistics, problems: Problems) -> Cautions:
+    if statistics.size is None or statistics.weighted is None:
+        return {}
+    events = statistics.mean * statistics.size
+    # Row weights make a whole number of events into an effective one.
+    unweighted = np.isclose(statistics.weighted.total, statistics.size, rtol=1e-9, atol=0)
+    fractional = np.abs(events - np.rint(events)) > 1e-9 * (1 + events)
+    message = (
+        "the events are not whole numbers, and binomial or Poisson variances do not suit amounts "
+        "or rates; give counts, or use variance cell"
+    )
+    return {message: (problems.sum(fractional) > 0) & (problems.sum(~unweighted) == 0)}
+
+
+def _dominant_row(statistics: CellStatistics, problems: Problems) -> Cautions:
+    if statistics.weighted is None:
+        return {}
+    lost = (statistics.count > 1) & (statistics.weighted.concentration > 1 - 1e-6)
+    message = (
+        "one row holds nearly all of a cell's weight, so the cell's variance cannot be estimated; "
+        "trim the weights"
+    )
+    return {message: problems.sum(lost) > 0}
+
+
+def _few_clusters(found: Findings) -> Cautions:
+    correlated = found.correlated
+    if correlated is None or correlated.clustering is None:
+        return {}
+    if correlated.contrast_dof is None:
+        few = correlated.clustering.effective < _FEWEST_CR1_CLUSTERS
+        message = (
+            "a cell has too few clusters, or a few that dominate it, so CR1 intervals are too "
+            "short; use cluster_type CR2"
+        )
+    else:
+        few = (correlated.dof < FEWEST_CR2_DOF) | (correlated.clustering.per_cell() < 5)
+        message = (
+            "a cell has too few clusters, or a few that dominate it (under 4 degrees of freedom), "
+            "so intervals that involve it are wide and approximate"
+        )
+    return {message: found.layout.problems.sum(few) > 0}
+
+
+def means_follow(found: Findings, size: np.ndarray, name: str, advice: str) -> Cautions:
+    """Intervals that cover on average need deviations from the target unrelated to ``size``."""
+    if found.method.interval == "raw":
+        return {}
+    problems, cells = found.layout.problems, found.cells
+    deviation = found.mean - cells.fitted
+    usable = np.isfinite(deviation) & (size > 0) & (size < np.inf)
+    deviation, count = np.where(usable, deviation, 0), problems.sum(usable)
+
+    # Weights that fall with a cell's noise, but know nothing of its own error.
+    noise = quotient(problems.sum(np.where(usable, cells.se**2 * size, 0)), count)
+    variance = quotient(problems.to_rows(noise), size)
+    tau2 = quotient(problems.sum(usable * (deviation**2 - variance)), count)
+    tau2 = np.where(np.isnan(found.problems.tau2), np.maximum(tau2, 0), found.problems.tau2)
+    weight = quotient(usable, variance + problems.to_rows(tau2))
+
+    def centred(x: np.ndarray) -> np.ndarray:
+        return x - problems.to_rows(quotient(problems.sum(weight * x), problems.sum(weight)))
+
+    log_size, deviation = centred(np.log(np.where(usable, size, 1))), centred(deviation)
+    products = weight * log_size * deviation
+    scatter = problems.sum(weight * log_size**2)
+    explained = quotient(problems.sum(products) ** 2, scatter * problems.sum(weight * deviation**2))
+    # Fisher's z.
+    evidence = np.arctanh(np.sqrt(np.minimum(explained, 1 - 1e-12))) ** 2 * (count - 3)
+    varied = scatter > 1e-12 * problems.sum(weight)
+    message = (
+        f"the means follow {name}, so estimates are biased, and intervals cover less often than "
+        f"they say, in the noisiest cells; {advice}"
+    )
+    evident = evidence > _threshold(problems) ** 2
+    return {message: varied & evident & (explained > _SIZE_CORRELATION**2)}

@@ -1,0 +1,1 @@
+"""From any source of rows to the sums of each cell."""

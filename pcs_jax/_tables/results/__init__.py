@@ -1,0 +1,1 @@
+"""What a user is handed: tables, contrasts, remarks and predictions."""

@@ -1,0 +1,120 @@
+"""What ``fit`` and ``fit_summary`` return."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from pcs_jax._plots.canvas import MAX_PANELS
+from pcs_jax._plots.means import Panel, plot_means
+from pcs_jax._protocol.method import method_name
+from pcs_jax._tables.labels.frames import as_table, build_frame, text_column
+from pcs_jax._tables.model.findings import Findings
+from pcs_jax._tables.results import contrasts, report
+from pcs_jax._tables.results.prediction import predict_eager, predict_lazy
+
+
+class Fit:
+    """Shrunk means with their labels. Printing it shows the table and its ``remarks``."""
+
+    def __init__(self, found: Findings) -> None:
+        self._found = found
+
+    @property
+    def rows_left_out(self) -> int:
+        """The rows that had a missing value or a weight of zero."""
+        return sum(self._found.rows.left_out.values())
+
+    @property
+    def remarks(self) -> list[str]:
+        """What was fitted and left out, how much was shrunk, and any caution."""
+        return report.remarks(self._found)
+
+    @property
+    def tau2(self) -> np.ndarray:
+        """τ² for each ``by`` group [P], in the order of ``tidy``; NaN if the method has none."""
+        return self._found.problems.tau2.copy()
+
+    @property
+    def factor_variances(self) -> dict[str, np.ndarray]:
+        """For each factor of ``multilevel``, its effects' variance in each ``by`` group [P]."""
+        found = self._found
+        return {
+            name: found.problems.factor_variances[:, k].copy()
+            for k, name in enumerate(found.levels or ())
+        }
+
+    def tidy(self) -> Any:
+        """A row for each cell: its labels, ``count, mean, se, estimate, lower, upper, note``."""
+        found = self._found
+        backend = found.layout.keys.implementation
+        columns: dict[str, Any] = {name: x.copy() for name, x in found.columns().items()}
+        columns["note"] = text_column(found.notes.texts, found.notes.codes, backend)
+        return build_frame(found.layout.keys, columns, backend)
+
+    def contrast(self, coefficients: Mapping[Any, float]) -> Any:
+        """Σ c_j μ_j in each ``by`` group, for coefficients such as ``{"a": 1, "b": -1}``.
+
+        With several ``groups`` columns, each key is a tuple of labels.
+
+        Returns:
+            A table of the ``by`` labels and ``raw, estimate, se, dof, lower, upper, p_value,
+            note``. ``estimate`` is the shrunk contrast. The interval and two-sided t test are
+            those of ``raw``, which stay valid.
+        """
+        found = self._found
+        return contrasts.evaluate(found, contrasts.contrast_terms(found.layout, coefficients))
+
+    def did(self, treated: Mapping[str, Any], post: Mapping[str, Any]) -> Any:
+        """The difference in differences, as a table like ``contrast``'s.
+
+        ``did({"state": "NJ"}, {"period": "after"})`` takes all other labels as the control and as
+        before. A list of labels selects several, whose cells are averaged equally.
+        """
+        found = self._found
+        return contrasts.evaluate(found, contrasts.did_terms(found.layout, treated, post))
+
+    def predict(self, data: Any) -> Any:
+        """The estimate for each row of ``data``, as a column of its kind.
+
+        A lazy table comes back lazy, joined to a new column ``estimate``.
+
+        An unseen or missing label gets the target's fit: under ``multilevel`` plus the effects of
+        those of its levels that were seen, and under ``eb_trend`` at the size of the smallest
+        cell. An unseen ``by`` group gets the average fit of all cells. A ``by`` group that could
+        not be solved gives its raw means.
+        """
+        table = as_table(data)
+        if isinstance(table, nw.LazyFrame):
+            return predict_lazy(self._found, table)
+        return predict_eager(self._found, table)
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of raw and shrunk means and intervals, up to 24 ``by`` groups."""
+        found = self._found
+        layout, problems, cells = found.layout, found.layout.problems, found.cells
+        if problems.size > MAX_PANELS:
+            raise ValueError(
+                f"a plot is limited to {MAX_PANELS} by groups, and there are {problems.size:,}; "
+                "fit the ones to be shown"
+            )
+        keys, split = layout.keys.rows(), len(layout.by)
+        columns = (found.mean, cells.estimate, cells.lower, cells.upper, cells.fitted)
+        panels = [
+            Panel(
+                ", ".join(
+                    f"{name} = {label}" for name, label in zip(layout.by, keys[start], strict=False)
+                ),
+                [", ".join(map(str, key[split:])) for key in keys[start : start + size]],
+                *(column[start : start + size] for column in columns),
+            )
+            for start, size in zip(problems.starts, problems.sizes, strict=True)
+        ]
+        return plot_means(panels, str(found.outcome), method_name(found.method), found.level)
+
+    def __repr__(self) -> str:
+        return "\n".join([report.as_text(self._found), "", *self.remarks])
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._found)

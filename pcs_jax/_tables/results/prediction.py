@@ -1,0 +1,132 @@
+"""Each row's estimate, for a table in memory or as a join on a lazy one."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+
+from pcs_jax._tables.labels.codes import Column, distinct_labels, look_up
+from pcs_jax._tables.labels.engines import renamed, with_plain_names
+from pcs_jax._tables.labels.frames import Frame, LazyFrame, column_names, read_numbers
+from pcs_jax._tables.labels.joins import attach
+from pcs_jax._tables.model.findings import Findings
+from pcs_jax._tables.read.lazy import lazy_numbers
+from pcs_jax._tables.read.target import Effect, Levels, Slope, target_terms
+
+NAME = "estimate"
+
+
+def predict_eager(found: Findings, frame: Frame) -> Any:
+    """A native column, with the index of ``frame`` if that has one."""
+    layout = found.layout
+    column_names(frame, "data", layout.by + layout.groups + found.covariates)
+    known = _known(found)
+    cell, peer = look_up(known, frame, layout.by + layout.groups, layout.by)
+    problem = np.append(layout.problems.index, -1)[peer]
+    result = np.where(cell < 0, _centres(found)[problem], _estimates(found)[cell])
+
+    unseen = np.flatnonzero((cell < 0) & (problem >= 0))
+    if len(unseen) and (terms := _unseen_terms(found, np.unique(problem[unseen]))):
+        names = column_names(frame, "data", list(dict.fromkeys(term.name for term in terms)))
+        new = frame.select(nw.col(list(dict.fromkeys(layout.by + names))))[unseen]
+        for term in terms:
+            if isinstance(term, Slope):
+                result[unseen] += _along(term, new, problem[unseen])
+            else:
+                (same,) = look_up(known | {term.name: term.labels}, new, [*layout.by, term.name])
+                result[unseen] += np.append(term.effect, 0)[same]
+    for slope in _covariate_slopes(found):
+        result += _along(slope, frame, problem)
+    low, high = found.limits
+    result = np.clip(result, np.append(low, -np.inf)[problem], np.append(high, np.inf)[problem])
+
+    series = nw.new_series(NAME, result, backend=frame.implementation).to_native()
+    if (index := nw.maybe_get_index(frame)) is not None:
+        series.index = index
+    return series
+
+
+def predict_lazy(found: Findings, table: LazyFrame) -> Any:
+    """The native table with one more column. Nothing is run."""
+    layout, problems = found.layout, found.layout.problems
+    terms = _unseen_terms(found, np.arange(problems.size))
+    slopes = list(_covariate_slopes(found))
+    for name in layout.by + layout.groups + [term.name for term in terms + slopes]:
+        column_names(table, "data", name)
+    table, plain = with_plain_names(table)
+    if NAME in plain:
+        raise ValueError(f"the table already has a column {NAME!r}; rename or drop it")
+    known, schema, centres = _known(found), table.collect_schema(), _centres(found)
+    by = {name: known[name] for name in layout.by}
+    of_problem = {"centre": centres[:-1], "low": found.limits[0], "high": found.limits[1]}
+
+    parts: list[nw.Expr] = []
+    part: nw.Expr
+    for k, term in enumerate(terms + slopes):
+        if isinstance(term, Slope):
+            of_problem |= {f"slope{k}": term.slope, f"centre{k}": term.centre}
+            x = lazy_numbers(term.name, plain[term.name], schema[plain[term.name]])
+            part = nw.when(x.is_finite()).then(nw.col(f"slope{k}") * (x - nw.col(f"centre{k}")))
+        else:
+            table = attach(table, plain, by | {term.name: term.labels}, {f"effect{k}": term.effect})
+            part = nw.col(f"effect{k}")
+        parts.append(part.fill_null(0.0))
+    table = attach(table, plain, by, {k: problems.to_rows(x) for k, x in of_problem.items()})
+    table = attach(table, plain, known, {"own": _estimates(found)})
+
+    unseen = sum(parts[: len(terms)], nw.col("centre").fill_null(float(centres[-1])))
+    result = sum(parts[len(terms) :], nw.coalesce(nw.col("own"), unseen))
+    if np.isfinite(found.limits).any():
+        result = result.clip(nw.col("low").fill_null(-np.inf), nw.col("high").fill_null(np.inf))
+    table = table.select(*plain.values(), result.alias(NAME))
+    return renamed(table, [*plain, NAME]).to_native()
+
+
+def _known(found: Findings) -> dict[str, Column]:
+    keys = found.layout.keys
+    return {name: distinct_labels(keys.get_column(name)) for name in keys.columns}
+
+
+def _estimates(found: Findings) -> np.ndarray:
+    """Each cell's prediction [C]: its estimate, else its raw mean, else its problem's centre."""
+    own = np.where(np.isnan(found.cells.estimate), found.mean, found.cells.estimate)
+    return np.where(np.isnan(own), found.layout.problems.to_rows(_centres(found)[:-1]), own)
+
+
+def _without_own_rows(found: Findings) -> np.ndarray:
+    """What a new cell with each cell's target would get [C], or else that cell's raw mean."""
+    values = np.where(np.isnan(found.cells.unseen), found.mean, found.cells.unseen)
+    return np.where(np.isnan(values), np.nanmean(values), values)
+
+
+def _centres(found: Findings) -> np.ndarray:
+    """What an unseen cell starts from in each problem, and last in an unseen problem [P + 1]."""
+    values, problems = _without_own_rows(found), found.layout.problems
+    return np.append(problems.sum(values) / problems.sizes, values.mean())
+
+
+def _unseen_terms(found: Findings, needed: np.ndarray) -> list[Slope | Effect]:
+    """What the target and the levels add to an unseen cell, in the ``needed`` problems."""
+    terms, problems = [], found.layout.problems
+    if found.target is not None:
+        terms = target_terms(found.target, problems, _without_own_rows(found), needed)
+    if isinstance(found.levels, Levels):
+        solved = ~np.isnan(found.cells.unseen)
+        for (name, places), effect in zip(found.levels.items(), found.cells.effects.T, strict=True):
+            labels = places, found.levels.labels[name]
+            terms.append(Effect(name, labels, np.where(solved, effect, 0)))
+    return terms
+
+
+def _covariate_slopes(found: Findings) -> Iterator[Slope]:
+    for k, name in enumerate(found.covariates):
+        assert found.correlated is not None
+        slope, centre = found.correlated.slopes
+        yield Slope(name, slope[:, k], centre[:, k])
+
+
+def _along(term: Slope, frame: Frame, problem: np.ndarray) -> np.ndarray:
+    """What a numeric column adds to each row. With no value, or in no known problem, nothing."""
+    gap = read_numbers(frame, term.name) - term.centre[problem]
+    return term.slope[problem] * np.where(np.isfinite(gap) & (problem >= 0), gap, 0)
