@@ -4,7 +4,7 @@ import datetime
 import sys
 import threading
 import time
-from typing import Self
+from typing import ClassVar, Self
 
 _QUIET_SECONDS = 1.0
 _WIDTH = 24
@@ -41,7 +41,10 @@ class Activity:
     """A line at a terminal that says what is going on, once it has lasted a second.
 
     It is redrawn from a thread, so it also moves during one long call, and is erased at the end.
+    One that starts during another shares its line and its clock.
     """
+
+    _under_way: ClassVar[list["Activity"]] = []
 
     def __init__(self, what: str, total_bytes: int | None = None) -> None:
         self.what, self.total, self.done = what, total_bytes, 0
@@ -53,7 +56,8 @@ class Activity:
         self.done += size
 
     def __enter__(self) -> Self:
-        if sys.stderr and sys.stderr.isatty():
+        self._under_way.append(self)
+        if self._under_way[0] is self and sys.stderr and sys.stderr.isatty():
             self._thread.start()
         return self
 
@@ -61,11 +65,12 @@ class Activity:
         self._ended.set()
         if self._thread.is_alive():
             self._thread.join()
+        self._under_way.remove(self)
 
     def _draw(self) -> None:
         started, width, pause = time.monotonic(), 0, _QUIET_SECONDS
         while not self._ended.wait(pause):
-            line = self._describe(time.monotonic() - started)
+            line = self._under_way[-1]._describe(time.monotonic() - started)
             width, pause = max(width, len(line)), 0.2
             print(f"\r{line:<{width}}", end="", file=sys.stderr, flush=True)
         if width:
