@@ -12,7 +12,7 @@ import polars as pl
 
 import pcs_jax as pcs
 from benchmarks import peers
-from benchmarks.inputs import TOLERANCE, estimates, from_rows, random_cells, random_panels
+from benchmarks.inputs import TOLERANCE, estimates, from_rows, gradient, random_cells, random_panels
 from benchmarks.timing import Peer, Row, close, compare
 
 
@@ -90,11 +90,6 @@ def long_table() -> Iterator[Row]:
             yield from compare("L", f"J = {size}, {dtype.__name__}", ours, rivals, close(tolerance))
 
 
-def _gradient(function: Any, wanted: tuple[int, ...], *arrays: Any) -> Any:
-    loss = jax.grad(lambda *arrays: jnp.square(function(*arrays)).sum(), wanted)
-    return partial(jax.jit(loss), *map(jnp.asarray, arrays))
-
-
 def gradients() -> Iterator[Row]:
     def ours(*data: jax.Array) -> jax.Array:
         return estimates(pcs.Cells(*data))
@@ -102,17 +97,17 @@ def gradients() -> Iterator[Row]:
     for dtype, tolerance in TOLERANCE.items():
         for size in (3, 4, 6, 50):
             host = random_cells(2**23 // size, size, dtype)
-            rivals = [Peer("jax.grad", _gradient(peers.numpy_shrink, (0, 1), *host), 2)]
+            rivals = [Peer("jax.grad", gradient(peers.numpy_shrink, (0, 1), *host), 2)]
             case = f"through S, J = {size}, {dtype.__name__}"
             yield from compare(
-                "G", case, _gradient(ours, (0, 1), *host), rivals, close(tolerance), 3
+                "G", case, gradient(ours, (0, 1), *host), rivals, close(tolerance), 3
             )
         for size in (3, 4, 6):
             rows = random_panels(size, dtype)
             rivals = [
-                Peer("jax.grad", _gradient(partial(peers.jax_panels, cells=size), (0,), *rows), 2)
+                Peer("jax.grad", gradient(partial(peers.jax_panels, cells=size), (0,), *rows), 2)
             ]
-            own = _gradient(partial(from_rows, cells=size), (0,), *rows)
+            own = gradient(partial(from_rows, cells=size), (0,), *rows)
             case = f"through P, J = {size}, {dtype.__name__}"
             yield from compare("G", case, own, rivals, close(tolerance), 3)
 

@@ -1,8 +1,10 @@
-"""The inputs that the array workloads share, and our two plain calls on them."""
+"""The inputs that the array workloads share, and our plain calls on them."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import pcs_jax as pcs
@@ -32,3 +34,9 @@ def estimates(cells: pcs.Cells, method: Any = "pcs", **options: Any) -> jax.Arra
 
 def from_rows(y: jax.Array, group: jax.Array, cells: int) -> jax.Array:
     return estimates(pcs.summarize(y, group, cells))
+
+
+def gradient(function: Any, wanted: tuple[int, ...], *arrays: Any) -> Any:
+    """A call that gives the gradient of the summed squares of ``function``'s result."""
+    loss = jax.grad(lambda *arrays: jnp.square(function(*arrays)).sum(), wanted)
+    return partial(jax.jit(loss), *map(jnp.asarray, arrays))

@@ -22,7 +22,7 @@ HEADLINE = {
     ("S", "J = 4, float32"): "Shrink 4 million problems of 4 cells",
     ("P", "J = 4, float32"): "Summarise and shrink 50,000 panels of 400 rows",
     ("G", "through S, J = 4, float32"): "Differentiate through 2 million problems",
-    ("E", "J = 20, float64"): "Empirical Bayes for 100,000 problems of 20 cells",
+    ("methods", "eb, J = 20, float64"): "Empirical Bayes for 52,000 problems of 20 cells",
     ("multilevel", "warm"): "Fit four random effects to 327,346 flights",
     ("M", "float32"): "Simulate 65,536 log-normal samples of 400",
 }
@@ -35,7 +35,7 @@ def line(row: Row) -> str:
     target = shown(row.target, ".3g")
     fields = (
         row.workload,
-        row.case,
+        row.case + (f" ({1e6 * row.seconds / row.items:.3g} µs each)" if row.items else ""),
         shown(row.seconds, ",.1f" if row.seconds < 0.01 else ",.0f", 1000),
         shown(row.first_seconds, ".1f"),
         shown(row.peak_mb, ",.0f"),

@@ -1,4 +1,4 @@
-"""The same computations as an expert would write them in NumPy, Numba, JAX, Polars and SciPy."""
+"""The same computations as an expert would write them in NumPy, Numba, JAX and Polars."""
 
 from typing import Any
 
@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numba
 import numpy as np
 import polars as pl
-from scipy import optimize
 
 parallel = numba.njit(parallel=True, fastmath=True, error_model="numpy")
 inline = numba.njit(fastmath=True, error_model="numpy", inline="always")
@@ -207,38 +206,6 @@ def polars_panels(frame: pl.DataFrame, keys: list[str], cells: int) -> Any:
     table = polars_moments(frame, keys).sort(keys)
     columns = (table[name].to_numpy().reshape(-1, cells) for name in ("mean", "variance", "count"))
     return numpy_shrink(*columns)
-
-
-def kernel_objective(scaled: Any, mean: Any, variance: Any, count: Any) -> Any:
-    """(A.8) for one problem, with λ in units of the average count. NumPy or JAX."""
-    penalty, mean, v = scaled * count.mean(), mean - mean.mean(), variance / count
-    lent = penalty.sum()
-    bias = penalty @ mean - lent * mean
-    noise = count**2 * v + penalty**2 @ v - penalty**2 * v
-    return ((bias**2 + noise) / (count + lent - penalty) ** 2 / v).sum()
-
-
-def scipy_kernel(mean: Any, variance: Any, count: Any) -> Any:
-    start, bounds = np.full(mean.shape[1], 0.5), [(0, None)] * mean.shape[1]
-    return [
-        optimize.minimize(kernel_objective, start, one, "L-BFGS-B", bounds=bounds).fun
-        for one in zip(mean, variance, count, strict=True)
-    ]
-
-
-def scipy_reml(mean: Any, variance: Any, count: Any) -> Any:
-    def deviance(tau2: float, y: Any, v: Any) -> float:
-        w = 1 / (v + tau2)
-        return np.log(w.sum()) - np.log(w).sum() + w @ (y - w @ y / w.sum()) ** 2
-
-    def shrunk(y: Any, v: Any) -> Any:
-        found = optimize.minimize_scalar(
-            deviance, bounds=(0, 4 * y.var()), args=(y, v), method="bounded"
-        )
-        w = 1 / (v + found.x)
-        return y - v * w * (y - w @ y / w.sum())
-
-    return np.array(list(map(shrunk, mean, variance / count)))
 
 
 def _relative_risk(truth: Any, mean: Any, variance: Any, count: Any) -> Any:

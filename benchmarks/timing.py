@@ -38,6 +38,7 @@ class Row:
     peer: str | None = None
     peer_seconds: float | None = None
     target: float | None = None  # the least ratio, or with no peer the most seconds
+    items: int | None = None  # the problems in the batch, where the time of one is of interest
 
     @property
     def ratio(self) -> float | None:
@@ -95,6 +96,7 @@ def compare(
     peers: list[Peer],
     check: Callable[[Any, Any], None],
     rounds: int = ROUNDS,
+    items: int | None = None,
 ) -> list[Row]:
     """A row for each peer: the median warm times, once ``check`` has found the results equal."""
     first, expected = timed(ours)
@@ -107,6 +109,6 @@ def compare(
     own, *others = map(statistics.median, zip(*samples, strict=True))
     memory = extra_memory_mb(ours)
     return [
-        Row(workload, case, own, first, memory, peer.name, seconds * peer.scale, peer.target)
+        Row(workload, case, own, first, memory, peer.name, seconds * peer.scale, peer.target, items)
         for peer, seconds in zip(peers, others, strict=True)
     ]
