@@ -53,8 +53,9 @@ class _Program:
     solve: Callable[..., list[Array]]
     jaxpr: Any
     route: Route
-    # Set if this is a derivative, which is linear in its last arguments.
+    # Set if this is a derivative, which is linear in the arguments after the first ``fixed``.
     transpose: Callable[[], "_Program"] | None = None
+    fixed: int = 0
 
     @property
     def ranks(self) -> list[int]:
@@ -169,18 +170,25 @@ def _derivative(program: _Program, moving: list[int]) -> _Program:
 
     def transpose() -> _Program:
         types = [*inputs, *filter(_is_float, program.jaxpr.out_avals)]
-        return _trace(backward, types, Route(work, program.route.backward))[0]
+        traced, _ = _trace(backward, types, Route(work, program.route.backward))
+        return dataclasses.replace(traced, transpose=lambda: linear, fixed=len(inputs))
 
-    linear, _ = _trace(forward, [*inputs, *(inputs[i] for i in moving)], Route(work))
-    return dataclasses.replace(linear, transpose=transpose)
+    traced, _ = _trace(forward, [*inputs, *(inputs[i] for i in moving)], Route(work))
+    linear = dataclasses.replace(traced, transpose=transpose, fixed=len(inputs))
+    return linear
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Program) -> list[Any]:
-    assert program.transpose is not None
-    backward = program.transpose()
-    arrays = operands[: len(backward.ranks) - len(cotangents)]
-    pulled = _bind(backward, *arrays, *map(ad.instantiate_zeros, cotangents))
-    wanted = [x for x, one in zip(pulled, backward.jaxpr.out_avals, strict=True) if one.size]
+    arrays = operands[: program.fixed]
+    if program.transpose is None or any(map(ad.is_undefined_primal, arrays)):
+        raise TypeError("shrinkage is not linear in its inputs: transpose its jvp or its vjp")
+
+    def nonempty(values: Sequence[Any], of: _Program) -> list[Any]:
+        return [x for x, one in zip(values, of.jaxpr.out_avals, strict=True) if one.size]
+
+    transposed = program.transpose()
+    given = map(ad.instantiate_zeros, nonempty(cotangents, program))
+    wanted = nonempty(_bind(transposed, *arrays, *given), transposed)
 
     def gather(cotangent: Array, change: Any) -> Array | None:
         if not ad.is_undefined_primal(change):

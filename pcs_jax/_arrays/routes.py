@@ -12,7 +12,7 @@ from jax.interpreters import mlir
 from pcs_jax._arrays.batching import batch_shape, in_blocks, vectorize
 from pcs_jax._arrays.platform import cpu_route, is_accelerator
 from pcs_jax._arrays.settings import no_mesh, usual_promotion
-from pcs_jax._kernels.custom_call import kernels_available, lower_kernel
+from pcs_jax._kernels.custom_call import kernel_takes, lower_kernel
 
 # On a CPU, first touching a large temporary costs more than the arithmetic on it, and a solver
 # waits for the slowest problem beside it. So a block's intermediates stay in the cache.
@@ -53,7 +53,7 @@ def lower(ctx: Any, operands: Sequence[Any], jaxpr: Any, route: Route, platform:
     with no_mesh(), usual_promotion():
         ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         wanted = route.kernel and platform == "cpu" and cpu_route.value == "kernels"
-        if wanted and not exporting and kernels_available():
+        if wanted and not exporting and kernel_takes(str(route.kernel), jaxpr, route.constants):
             return lower_kernel(ctx, operands, str(route.kernel), route.constants, batch, devices)
         solve = core.jaxpr_as_fun(jaxpr)
         compute = vectorize(solve, ranks)

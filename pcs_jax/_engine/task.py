@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._arrays.checks import common_shape, float_array
+from pcs_jax._arrays.checks import common_shape, float_array, real_array
 from pcs_jax._arrays.linalg import PLAIN_LIMIT
 from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.routes import Route
@@ -32,12 +32,12 @@ class Task(NamedTuple):
 
 def make_task(cells: Any, method: Any, target: Any = None, oracle: Any = None) -> Task:
     """Check the arguments of a public function."""
-    cells, method = require_cells("cells", cells), resolve(method)
+    (cells, batch), method = _conform("cells", cells), resolve(method)
     num_cells = cells.mean.shape[-1]
-    shapes = {"cells": cells.mean.shape[:-1]}
+    shapes = {"cells": batch}
     correlated = cells.covariance is not None
     if oracle is not None:
-        shapes["oracle"] = require_cells("oracle", oracle).mean.shape[:-1]
+        oracle, shapes["oracle"] = _conform("oracle", oracle)
         correlated |= oracle.covariance is not None
         if oracle.mean.shape[-1] != num_cells:
             raise ValueError(f"oracle has {oracle.mean.shape[-1]} cells, and cells has {num_cells}")
@@ -53,6 +53,29 @@ def make_task(cells: Any, method: Any, target: Any = None, oracle: Any = None) -
         shapes["target"] = target.shape[:-2]
     common_shape(**{f"the batch of {name}": shape for name, shape in shapes.items()})
     return Task(cells, method, target, oracle)
+
+
+def _conform(name: str, cells: Any) -> tuple[Cells, tuple[int, ...]]:
+    """``cells`` with the types and last axes that its constructor gives, and its batch shape.
+
+    ``eqx.tree_at`` and ``jax.tree.map`` go around the constructor.
+    """
+    mean = float_array(f"{name}.mean", require_cells(name, cells).mean)
+    if not mean.ndim or not mean.shape[-1]:
+        raise ValueError(f"{name}.mean must have shape [..., J] with J ≥ 1, got {mean.shape}")
+    changed, batches = {}, {}
+    for field in ("mean", "variance", "count", "dof", "covariance", "status"):
+        if (given := getattr(cells, field)) is None and field not in ("variance", "count"):
+            continue
+        label, core = f"{name}.{field}", mean.shape[-1:] * _CELLS_RANKS.get(field, 1)
+        value = float_array(label, given, mean.dtype) if core else real_array(label, given)
+        shape = common_shape(**{label: value.shape, "one problem's": core})
+        if shape[len(shape) - len(core) :] != core:
+            raise ValueError(f"{label} has shape {value.shape}, and {name}.mean {mean.shape}")
+        batches[f"the batch of {label}"] = shape[: len(shape) - len(core)]
+        if value is not given or shape != value.shape:
+            changed[field] = jnp.broadcast_to(value, shape)
+    return replace(cells, **changed) if changed else cells, common_shape(**batches)
 
 
 def check_options(method: Method, *, target: bool = False, covariance: bool = False) -> None:
@@ -138,7 +161,9 @@ def for_each_problem(
         cells = task.cells
         status = np.zeros((), np.int8) if cells.status is None else cells.status.astype(np.int8)
         dof = cells.dof if result == "intervals" else None
-        task = task._replace(cells=replace(cells, dof=dof, status=status, _rows=None))
+        cells = replace(cells, dof=dof, status=status, _rows=None)
+        method = jax.tree.map(lambda x: jnp.asarray(x, cells.mean.dtype), task.method)
+        task = task._replace(cells=cells, method=method)
     arrays, ranks, rebuild = flatten(task)
     largest = max(math.prod(x.shape[x.ndim - r :]) for x, r in zip(arrays, ranks, strict=True))
     work = max(task.method._work(task.cells.mean.shape[-1]) * widen, largest)

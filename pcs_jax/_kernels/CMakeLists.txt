@@ -16,9 +16,16 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import jaxlib; print(jaxlib.__path__[0], end='')"
   OUTPUT_VARIABLE JAXLIB)
 
-function(add_pcs_library name source)
-  add_library(pcs_${name} MODULE src/${source})
-  set_target_properties(pcs_${name} PROPERTIES
+file(GLOB ALL_SOURCES CONFIGURE_DEPENDS src/*)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${ALL_SOURCES})
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -I "${CMAKE_CURRENT_SOURCE_DIR}/digest.py" OUTPUT_VARIABLE DIGEST)
+file(GLOB KERNELS src/*.cc)
+list(FILTER KERNELS EXCLUDE REGEX "/bridge.cc$")
+
+function(add_pcs_library name sources)
+  add_library(pcs_${name} MODULE ${sources})
+  set_target_properties(pcs_${name} PROPERTIES OUTPUT_NAME pcs_${name}_${DIGEST}
     PREFIX "" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
   # No option here may assume that numbers are finite: statuses depend on NaN and infinity.
   target_compile_options(pcs_${name} PRIVATE -Wall -fno-math-errno -fno-trapping-math ${ARGN})
@@ -30,7 +37,7 @@ function(add_pcs_library name source)
   install(TARGETS pcs_${name} DESTINATION pcs_jax/_kernels)
 endfunction()
 
-add_pcs_library(bridge bridge.cc -O1)
+add_pcs_library(bridge src/bridge.cc -O1)
 target_include_directories(pcs_bridge SYSTEM PRIVATE "${JAXLIB}/include")
 
 # A library for each vector width, so that no wide instruction can leak into a narrow one's code.
@@ -38,9 +45,9 @@ target_include_directories(pcs_bridge SYSTEM PRIVATE "${JAXLIB}/include")
 set(OPTIMIZE -O2 -ftree-vectorize -fno-tree-slp-vectorize)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|amd64")
   # jaxlib itself asks more of a CPU than SSE 4.2.
-  add_pcs_library(baseline kernels.cc ${OPTIMIZE} -msse4.2)
-  add_pcs_library(avx2 kernels.cc ${OPTIMIZE} -mavx2 -mfma)
-  add_pcs_library(avx512 kernels.cc ${OPTIMIZE} -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
+  add_pcs_library(baseline "${KERNELS}" ${OPTIMIZE} -msse4.2)
+  add_pcs_library(avx2 "${KERNELS}" ${OPTIMIZE} -mavx2 -mfma)
+  add_pcs_library(avx512 "${KERNELS}" ${OPTIMIZE} -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw)
 else()
-  add_pcs_library(baseline kernels.cc ${OPTIMIZE})
+  add_pcs_library(baseline "${KERNELS}" ${OPTIMIZE})
 endif()

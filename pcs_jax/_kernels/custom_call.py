@@ -1,6 +1,5 @@
 """A kernel as an XLA custom call."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,19 +11,20 @@ from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
 from pcs_jax._kernels import library
-
-# Compiled programs are cached by this name, so change it when a kernel's operands change.
-_TARGET = "pcs_jax_kernel_v1"
+from pcs_jax._kernels.signature import fits
 
 
-@functools.cache
 def kernels_available() -> bool:
     """Whether the kernels can be called. The first call makes them known to XLA."""
-    bridge = library.load().bridge
-    if bridge is not None:
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(bridge.pcs_call), platform="cpu")
-        jax.ffi.register_ffi_target_as_batch_partitionable(_TARGET)
-    return bridge is not None
+    return library.load().bridge is not None
+
+
+def kernel_takes(name: str, jaxpr: Any, constants: tuple[float, ...]) -> bool:
+    """Whether a kernel of this name is loaded, and declares the arrays of one problem's jaxpr."""
+    operands = list(jaxpr.in_avals)
+    if constants:
+        operands.append(jax.ShapeDtypeStruct((len(constants),), operands[0].dtype))
+    return any(fits(signature, operands, jaxpr.out_avals) for signature in library.signatures(name))
 
 
 def lower_kernel(
@@ -52,7 +52,7 @@ def lower_kernel(
     avals = [jax.core.ShapedArray(x.shape, x.dtype) for x in jax.eval_shape(prepare, *ctx.avals_in)]
     operands = mlir.lower_fun(prepare)(ctx.replace(avals_out=avals), *operands)
     attributes = _splitting(batch, avals, ctx.avals_out) if devices > 1 else {}
-    call = jax.ffi.ffi_lowering(_TARGET, extra_attributes=attributes)
+    call = jax.ffi.ffi_lowering(library.target_name(), extra_attributes=attributes)
     return call(ctx.replace(avals_in=avals), *operands, kernel=name, batch_rank=len(batch))
 
 

@@ -40,8 +40,8 @@ class PCS(Method):
 
     def fit(self, problem: Problem) -> Smoother:
         deviation, project = problem.deviation, problem.project
-        valid = (self.strength >= 0) & (self.strength < jnp.inf)
-        strength = jnp.where(valid, self.strength, 1)
+        valid = jnp.greater_equal(self.strength, 0) & jnp.isfinite(self.strength)
+        strength = jnp.where(valid, self.strength, 1).astype(deviation.dtype)
         scale = strength + problem.wald
         scale = jnp.where(scale == 0, 1, scale)
         removed = strength / scale

@@ -1,4 +1,4 @@
-// The one handler that XLA calls. It unpacks the buffers and runs a job on XLA's thread pool.
+// The one handler that XLA calls. It checks the buffers and runs a job on XLA's thread pool.
 #include <sys/mman.h>
 
 #include <atomic>
@@ -6,15 +6,14 @@
 #include <string>
 #include <string_view>
 
-#include "job.h"
-#include "xla/ffi/api/ffi.h"
+#include "signature.h"
 
 namespace pcs {
 namespace {
 
 namespace ffi = xla::ffi;
 
-std::atomic<MakeJob> make_job{nullptr};
+std::atomic<const Kernel*> kernels{nullptr};
 
 // The product of the lengths of axes [first, last).
 Index elements(const ffi::AnyBuffer& buffer, Index first, Index last) {
@@ -52,7 +51,7 @@ struct Running {
     for (Index task; (task = started++) < job->tasks();) {
       try {
         job->run(task);
-      } catch (const std::bad_alloc&) {
+      } catch (const std::exception&) {
         out_of_memory = true;
       }
       if (++ended == job->tasks()) conclude();
@@ -69,38 +68,69 @@ struct Running {
   }
 };
 
-ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                   std::string_view kernel, Index batch_rank) {
+// Whether the results share one batch, of which each operand has all or a first problem.
+bool batches_agree(const std::vector<ffi::AnyBuffer>& operands,
+                   const std::vector<ffi::AnyBuffer>& results, Index batch_rank) {
+  Index problems = elements(results[0], 0, batch_rank);
+  auto whole = [&](const auto& buffer) { return elements(buffer, 0, batch_rank) == problems; };
+  auto readable = [&](const auto& buffer) { return !problems || elements(buffer, 0, batch_rank); };
+  return std::all_of(results.begin(), results.end(), whole) &&
+         std::all_of(operands.begin(), operands.end(), readable);
+}
+
+// The job of the kernel that has this name and declares these buffers, or null.
+Job* make_job(std::string_view name, const std::vector<ffi::AnyBuffer>& operands,
+              const std::vector<ffi::AnyBuffer>& results, Index batch_rank, Index threads) {
+  if (batch_rank < 0 || operands.empty()) return nullptr;
+  if (std::max(operands.size(), results.size()) > Call::kMostArrays) return nullptr;
   Call call{};
-  ffi::AnyBuffer first_result = **results.get<ffi::AnyBuffer>(0);
-  call.problems = elements(first_result, 0, batch_rank);
-  call.is_double = first_result.element_type() == ffi::DataType::F64;
-  call.threads = std::max<Index>(pool.num_threads(), 1);
-  call.input_count = std::min<int>(operands.size(), Call::kMostArrays);
-  for (int i = 0; i < call.input_count; ++i) {
-    call.inputs[i] = describe(*operands.get<ffi::AnyBuffer>(i), batch_rank, call.problems);
+  call.is_double = operands[0].element_type() == ffi::DataType::F64;
+  const Kernel* kernel = kernels.load();
+  for (; kernel; kernel = kernel->next) {
+    SignatureCheck check(kernel->signature, batch_rank, call.is_double);
+    if (kernel->name == name && check.fits(operands, results)) break;
   }
-  for (int i = 0; i < std::min<int>(results.size(), Call::kMostArrays); ++i) {
-    ffi::AnyBuffer result = **results.get<ffi::AnyBuffer>(i);
-    call.outputs[i] = describe(result, batch_rank, call.problems);
-    ask_for_huge_pages(result);
+  if (!kernel || !batches_agree(operands, results, batch_rank)) return nullptr;
+
+  call.problems = elements(results[0], 0, batch_rank);
+  call.threads = threads;
+  call.variant = kernel->variant;
+  for (const auto& operand : operands) {
+    call.inputs[call.input_count++] = describe(operand, batch_rank, call.problems);
+  }
+  for (std::size_t i = 0; i < results.size(); ++i) {
+    call.outputs[i] = describe(results[i], batch_rank, call.problems);
+    ask_for_huge_pages(results[i]);
+  }
+  return kernel->make_job(call);
+}
+
+ffi::Future handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi::RemainingRets returns,
+                   std::string_view kernel, Index batch_rank) {
+  std::vector<ffi::AnyBuffer> operands, results;
+  for (std::size_t i = 0; i < arguments.size(); ++i) {
+    if (auto buffer = arguments.get<ffi::AnyBuffer>(i)) operands.push_back(*buffer);
+  }
+  for (std::size_t i = 0; i < returns.size(); ++i) {
+    if (auto buffer = returns.get<ffi::AnyBuffer>(i)) results.push_back(**buffer);
   }
 
   auto running = std::make_shared<Running>();
   ffi::Future future(running->promise);
+  Index threads = std::max<Index>(pool.num_threads(), 1);
   try {
-    running->job.reset(make_job.load()(std::string(kernel).c_str(), call));
-  } catch (const std::bad_alloc&) {
+    running->job.reset(make_job(kernel, operands, results, batch_rank, threads));
+  } catch (const std::exception&) {
     running->out_of_memory = true;
     running->conclude();
     return future;
   }
   if (!running->job) {
     running->promise.SetError(ffi::Error::InvalidArgument(
-        "pcs_jax has no kernel " + std::string(kernel) + "; install it again to rebuild them"));
+        "pcs_jax has no kernel " + std::string(kernel) + " for arrays of these types and shapes"));
     return future;
   }
-  Index helpers = std::min(call.threads, running->job->tasks()) - 1;
+  Index helpers = std::min(threads, running->job->tasks()) - 1;
   for (Index i = 0; i < helpers; ++i) pool.Schedule([running] { running->work(); });
   running->work();
   return future;
@@ -118,7 +148,15 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(pcs_call, pcs::handle,
                                   .Attr<std::string_view>("kernel")
                                   .Attr<pcs::Index>("batch_rank"));
 
-PCS_EXPORT void pcs_use(pcs::MakeJob kernels) { pcs::make_job = kernels; }
+PCS_EXPORT void pcs_use(const pcs::Kernel* const* first) { pcs::kernels = *first; }
+
+// The signatures of the kernels that have this name, one at a time, and then null.
+PCS_EXPORT const char* pcs_signature(const char* name, int index) {
+  for (const pcs::Kernel* kernel = pcs::kernels; kernel; kernel = kernel->next) {
+    if (kernel->name == std::string_view(name) && index-- == 0) return kernel->signature;
+  }
+  return nullptr;
+}
 
 // The place in WIDTHS, of library.py, of the widest vectors that this CPU has.
 PCS_EXPORT int pcs_widest() {

@@ -23,12 +23,12 @@ struct Array {
 };
 
 struct Call {
-  static constexpr int kMostArrays = 8;
+  static constexpr int kMostArrays = 12;
 
   Array inputs[kMostArrays];
   Array outputs[kMostArrays];
   int input_count;
-  int method;  // which of the methods that share a kernel
+  int variant;  // which of the entries that share their code
   bool is_double;
   Index problems;
   Index threads;
@@ -49,8 +49,14 @@ class Job {
   virtual void finish() {}
 };
 
-// Gives null for a name that it does not know.
-using MakeJob = Job* (*)(const char* kernel, const Call& call);
+// An entry in a library's list of kernels. Several may share a name, if their signatures differ.
+struct Kernel {
+  const char* name;
+  const char* signature;  // see signature.py
+  Job* (*make_job)(const Call& call);
+  int variant;
+  const Kernel* next;
+};
 
 // The codes of pcs_jax.Status that a kernel can set.
 enum Status {

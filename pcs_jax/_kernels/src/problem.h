@@ -7,6 +7,7 @@ namespace pcs {
 
 // The operands that every kernel on cells begins with. A method's parameter and a target follow.
 enum CellOperand { kMean, kVariance, kCount, kStatus, kAfterCells };
+#define CELLS "f[J] f[J] f[J] b[] "
 
 template <class V>
 Mask<V> has_answer(V status) {

@@ -45,7 +45,7 @@ Rule<V> james_stein(V wald, V dof) {
 // The rule of the call's method. A parameter out of its range sets the status.
 template <class Tile, class V>
 Rule<V> choose_rule(const Tile& tile, const Call& call, V wald, V dof, V& status) {
-  if (call.method == kJamesStein) return james_stein(wald, dof);
+  if (call.variant == kJamesStein) return james_stein(wald, dof);
   V strength = tile.template read_scalar<Element<V>>(call.inputs[kAfterCells]);
   status = with_failure(status, ~((strength >= 0) & is_finite(strength)), kInvalidParameter);
   return pcs(wald, dof, strength);
