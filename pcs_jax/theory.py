@@ -1,6 +1,7 @@
 """The paper's propositions and theorems as functions that can be run and checked."""
 
 from pcs_jax._theory.limits import limit_draws, limit_weights, mse
+from pcs_jax._theory.theorem import TheoremCheck as TheoremCheck
 from pcs_jax._theory.theorem import check_theorem, risk_integrand, theorem_matrices
 
 __all__ = [

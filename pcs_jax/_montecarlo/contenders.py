@@ -7,13 +7,14 @@ import equinox as eqx
 
 from pcs_jax._methods.ols import OLS
 from pcs_jax._methods.registry import named_methods, resolve
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._text.choices import one_of
 
 _PREFIX = "oracle_"
 
 
-class Oracle(eqx.Module):
+class Oracle(Stored, eqx.Module):
     """For ``simulate``: ``method`` with its weights taken from the true values (eq. 3.5).
 
     ``"oracle_pcs"`` is short for ``Oracle("pcs")``, and so on.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._montecarlo.running.tally import Totals
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._plots.risk import Measure, plot_measures
 from pcs_jax._text.choices import one_of
 
@@ -19,7 +20,7 @@ _PLOTTED = {
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Simulation:
+class Simulation(Stored):
     """What ``simulate`` returns. Each dict maps a method's name to a float64 array.
 
     A name ending in ``_se`` holds the Monte Carlo standard error of the one before it.

@@ -18,6 +18,7 @@ from pcs_jax._engine.shrink import shrink
 from pcs_jax._engine.task import Task
 from pcs_jax._inference.stein import autodiff_divergence, risk_estimate
 from pcs_jax._methods.pcs import PCS
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._theory.asymptotic import asymptotic_risk
 from pcs_jax._theory.local import cell_vectors, screen_local
 
@@ -77,7 +78,7 @@ def risk_integrand(x: Any, gamma: Any) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class TheoremCheck:
+class TheoremCheck(Stored):
     """The discrepancies that ``check_theorem`` found, each of shape [...].
 
     Attributes:

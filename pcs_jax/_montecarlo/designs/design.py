@@ -8,10 +8,12 @@ import numpy as np
 
 from pcs_jax._arrays.checks import common_shape, float_type, host_array, whole_number
 from pcs_jax._montecarlo.designs.errors import check_errors
+from pcs_jax._pickles.names import Public
+from pcs_jax._pickles.stored import Stored
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
-class Design:
+class Design(Stored):
     """The model of eq. 2.1, or a grid of such models that share their draws.
 
     For a process of your own, see ``Design.from_function``.
@@ -102,6 +104,9 @@ class FunctionDesign(Design):
         if not callable(draw):
             raise TypeError(f"draw must be a function of a random key, got {type(draw).__name__}")
         object.__setattr__(self, "draw", draw)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Public("pcs_jax:Design.from_function"), (self.draw,)
 
     def __repr__(self) -> str:
         return f"Design.from_function({getattr(self.draw, '__name__', self.draw)})"

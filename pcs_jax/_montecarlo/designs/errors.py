@@ -13,6 +13,7 @@ from jax import Array
 
 from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, threefry, unit_circle
 from pcs_jax._montecarlo.designs.traced import Traced, make_key
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._text.choices import one_of
 
 _NAMES = ("normal", "lognormal")
@@ -20,7 +21,7 @@ _DRAWS_FOR_A_KEY = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class StudentT:
+class StudentT(Stored):
     """Student t errors with ``df`` > 2 degrees of freedom, scaled to variance 1, for ``Design``."""
 
     df: float

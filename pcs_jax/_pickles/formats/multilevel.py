@@ -1,0 +1,8 @@
+"""Methods with levels."""
+
+from pcs_jax._pickles.formats import Format
+
+FORMAT = Format(
+    records={"factor layout": "_methods.factors.layout.Layout"},
+    former_records={"_methods.factors.layout.Layout": ("factor layout", "sizes nested crossed")},
+)
