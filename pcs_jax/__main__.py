@@ -2,9 +2,9 @@
 
 import atexit
 import gc
-import os
 import sys
 
+from pcs_jax._system.command import quiet_ending
 from pcs_jax._system.extras import require
 from pcs_jax._text.display import LONGEST_MESSAGE, printable, shortened
 
@@ -17,14 +17,11 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
     try:
-        require("typer", "cli")
-        from pcs_jax._cli.app import app
+        with quiet_ending():
+            require("typer", "cli")
+            from pcs_jax._cli.app import app
 
-        app(prog_name="pcs-jax")
-    except BrokenPipeError:
-        # The reader has gone, and Python would fail again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(141)
+            app(prog_name="pcs-jax")
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename is not None
         cause = f"{error.filename}: {error.strerror}" if named else str(error)  # type: ignore[union-attr]

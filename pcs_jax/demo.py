@@ -2,22 +2,25 @@
 
 import time
 
-import jax
-import numpy as np
-
-from pcs_jax._cells.cells import Cells
-from pcs_jax._engine.shrink import shrink
-from pcs_jax._kernels.library import describe_route
-from pcs_jax._text.display import text_table
-from pcs_jax.paper import table_a_1
+from pcs_jax._system.command import quiet_ending
 
 __all__: list[str] = []
 
 _PANELS = 10**6
-_DIFFERENCE_IN_DIFFERENCES = np.array([-1, 1, 1, -1])
+_DIFFERENCE_IN_DIFFERENCES = (-1, 1, 1, -1)
 
 
 def _main() -> None:
+    # Here, so that Ctrl-C during these imports ends quietly too.
+    import jax
+    import numpy as np
+
+    from pcs_jax._cells.cells import Cells
+    from pcs_jax._engine.shrink import shrink
+    from pcs_jax._kernels.library import describe_route
+    from pcs_jax._text.display import text_table
+    from pcs_jax.paper import table_a_1
+
     table = table_a_1()
     mean, variance, count = (table[name].reshape(5, 4) for name in ("mean", "variance", "count"))
     estimate = np.asarray(shrink(Cells(mean, variance, count)).estimate)
@@ -51,4 +54,5 @@ def _main() -> None:
 
 
 if __name__ == "__main__":
-    _main()
+    with quiet_ending():
+        _main()

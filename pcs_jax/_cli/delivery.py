@@ -8,6 +8,7 @@ from typing import Any
 
 from pcs_jax._plots import canvas
 from pcs_jax._system.atomic import atomic_write, check_writable
+from pcs_jax._system.command import write_output
 from pcs_jax._system.extras import require
 from pcs_jax._text.display import (
     LONGEST_MESSAGE,
@@ -72,8 +73,7 @@ class Delivery:
         if self.output:
             write_text(self.output, text)
         else:
-            sys.stdout.buffer.write(text.encode())
-            sys.stdout.flush()
+            write_output(text)
         if self.format == "table" and not self.output:
             print(file=sys.stderr)
         for remark in remarks:
@@ -81,7 +81,7 @@ class Delivery:
 
     def _to_terminal(self) -> bool:
         if self.output is None:
-            return sys.stdout.isatty()
+            return bool(sys.stdout and sys.stdout.isatty())
         if not self.output.is_char_device():
             return False
         with self.output.open("ab") as device:

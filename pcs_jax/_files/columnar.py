@@ -7,6 +7,7 @@ import polars as pl
 from pcs_jax._files.request import Batch, Request
 
 ROWS_AT_ONCE = 2**20
+_ROWS_SAMPLED = 1000
 
 
 def scan(path: str, kind: str, request: Request) -> pl.LazyFrame:
@@ -14,7 +15,18 @@ def scan(path: str, kind: str, request: Request) -> pl.LazyFrame:
     reader = pl.scan_parquet if kind == "Parquet" else pl.scan_ipc
     frame = reader(path, glob=False, hive_partitioning=False)
     names = frame.collect_schema().names()
-    return frame.select(pl.nth(i).alias(name) for name, i in request.positions(names).items())
+    frame = frame.select(pl.nth(i).alias(name) for name, i in request.positions(names).items())
+    # Impala and old releases of Hive and Spark store text as plain bytes.
+    as_bytes = [name for name, dtype in frame.collect_schema().items() if dtype == pl.Binary]
+    return frame.cast({name: pl.String for name in as_bytes if _is_text(frame, name)})
+
+
+def _is_text(frame: pl.LazyFrame, name: str) -> bool:
+    try:
+        frame.select(name).head(_ROWS_SAMPLED).collect().cast(pl.String)
+    except pl.exceptions.PolarsError:
+        return False
+    return True
 
 
 def count_rows(frame: pl.LazyFrame) -> int:

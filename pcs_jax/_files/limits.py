@@ -12,6 +12,8 @@ SHEET_ROWS, SHEET_COLUMNS = 2**20, 2**14
 # Parts of a workbook that are held in memory: its text, and a sheet of .xlsb or .ods.
 WORKBOOK_BYTES = 2**30
 SHEET_CELLS = 5 * 10**7
+# The cells that a sheet of .xlsb may span, beyond one for each of its bytes.
+EMPTY_CELLS = 10**7
 
 
 def check_expansion(expanded: int, packed: int) -> None:
@@ -20,6 +22,15 @@ def check_expansion(expanded: int, packed: int) -> None:
         raise ValueError(
             f"the file expands to over {EXPANDED_BYTES >> 20} MiB and over {EXPANSION} times its "
             "size, which is the limit; if that is right, decompress it first or through a pipe"
+        )
+
+
+def check_workbook(size: int) -> None:
+    """Refuse a workbook that is too large to hold in memory."""
+    if size > WORKBOOK_BYTES:
+        raise ValueError(
+            f"the workbook holds over the limit of {WORKBOOK_BYTES >> 20:,} MiB; "
+            "save the sheet as CSV or .xlsx"
         )
 
 

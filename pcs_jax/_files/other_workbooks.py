@@ -1,4 +1,4 @@
-"""The cells of .xls, .xlsb and .ods workbooks, which libraries read a whole sheet at a time."""
+"""The cells of .xls and .xlsb workbooks, which libraries read a whole sheet at a time."""
 
 import contextlib
 import datetime
@@ -7,13 +7,13 @@ import io
 import re
 import struct
 import zipfile
-from collections.abc import Iterator
-from typing import IO, Any
-from xml.parsers import expat
+from collections.abc import Container, Iterator
+from typing import Any
 
 from pcs_jax._files import limits
 from pcs_jax._files.sheets import (
     Cell,
+    Hidden,
     Merged,
     Row,
     Sheet,
@@ -51,7 +51,8 @@ def open_xls(path: str) -> Iterator[dict[str, Sheet]]:
         return make(cell.value)
 
     def rows(sheet: Any) -> Iterator[Row]:
-        return _sparse(map(convert, row) for row in sheet.get_rows())
+        hidden = {row + 1 for row, layout in sheet.rowinfo_map.items() if layout.hidden}
+        return _sparse((map(convert, row) for row in sheet.get_rows()), hidden)
 
     def merged(sheet: Any) -> list[Merged]:
         return [
@@ -68,76 +69,17 @@ def open_xls(path: str) -> Iterator[dict[str, Sheet]]:
 
 @contextlib.contextmanager
 def open_xlsb(path: str) -> Iterator[dict[str, Sheet]]:
-    """The sheets of a binary workbook by name."""
+    """The worksheets of a binary workbook by name."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum
+
     with zipfile.ZipFile(path) as archive:
-        _check_bytes(archive)
-        for name in archive.namelist():
-            if re.fullmatch(r"xl/worksheets/[^/]*\.bin", name):
-                with archive.open(name) as sheet:
+        limits.check_workbook(sum(member.file_size for member in archive.infolist()))
+        for member in archive.infolist():
+            if re.fullmatch(r"xl.worksheets.[^/]*\.bin", member.filename, re.IGNORECASE):
+                with archive.open(member) as sheet:
                     if record := _EXTENT_RECORD.search(sheet.read(4096)):
                         _, bottom, _, right = struct.unpack("<4I", record[1])
-                        _check_extent(bottom + 1, right + 1)
-    with _open_with_calamine(path, []) as sheets:
-        yield sheets
-
-
-@contextlib.contextmanager
-def open_ods(path: str) -> Iterator[dict[str, Sheet]]:
-    """The sheets of an OpenDocument spreadsheet by name."""
-    with zipfile.ZipFile(path) as archive, archive.open("content.xml") as content:
-        _check_bytes(archive)
-        surveys = _survey_ods(content)
-    with _open_with_calamine(path, surveys) as sheets:
-        yield sheets
-
-
-class _Survey:
-    """What calamine does not tell of an OpenDocument sheet: its merged cells and its errors."""
-
-    def __init__(self) -> None:
-        self.merged: list[Merged] = []
-        self.errors: dict[tuple[int, int], str] = {}
-        self.row = self.column = self.next_row = self.width = 0
-
-    def opened(self, tag: str, given: dict[str, str]) -> None:
-        def count(what: str) -> int:
-            return int(given.get(f"table:number-{what}", 1))
-
-        if tag == "table:table-row":
-            self.row, self.column = self.next_row, 0
-            self.next_row += count("rows-repeated")
-        elif tag in ("table:table-cell", "table:covered-table-cell"):
-            row, column = self.row, self.column
-            self.column += count("columns-repeated")
-            if "office:value-type" in given:
-                self.width = max(self.width, self.column)
-                _check_extent(self.next_row, self.width)
-            if given.get("calcext:value-type") == "error":
-                self.errors[row, column] = "#ERROR"
-            rows, columns = count("rows-spanned"), count("columns-spanned")
-            if rows * columns > 1:
-                block = Merged(range(row + 1, row + 1 + rows), range(column, column + columns))
-                self.merged.append(block)
-
-
-def _survey_ods(content: IO[bytes]) -> list[_Survey]:
-    surveys: list[_Survey] = []
-
-    def opened(tag: str, given: dict[str, str]) -> None:
-        if tag == "table:table":
-            surveys.append(_Survey())
-        elif surveys:
-            surveys[-1].opened(tag, given)
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = opened
-    parser.ParseFile(content)
-    return surveys
-
-
-@contextlib.contextmanager
-def _open_with_calamine(path: str, surveys: list[_Survey]) -> Iterator[dict[str, Sheet]]:
-    import python_calamine
+                        _check_extent(bottom + 1, right + 1, member.file_size)
 
     def convert(value: Any) -> Cell:
         if isinstance(value, bool):
@@ -146,40 +88,31 @@ def _open_with_calamine(path: str, surveys: list[_Survey]) -> Iterator[dict[str,
             return shown_moment(value)
         return value
 
-    def rows(name: str, survey: _Survey) -> Iterator[Row]:
+    def rows(name: str) -> Iterator[Row]:
         grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        for (row, column), error in survey.errors.items():
-            if row < len(grid) and column < len(grid[row]):
-                grid[row][column] = grid[row][column] or error
         return _sparse(map(convert, row) for row in grid)
 
     # Given a path, calamine would go by its ending.
-    with open(path, "rb") as file, python_calamine.CalamineWorkbook.from_filelike(file) as book:
-        surveys = surveys or [_Survey() for _ in book.sheet_names]
+    with open(path, "rb") as file, CalamineWorkbook.from_filelike(file) as book:
         yield {
-            name: Sheet(functools.partial(rows, name, survey), survey.merged.copy)
-            for name, survey in zip(book.sheet_names, surveys, strict=False)
+            sheet.name: Sheet(functools.partial(rows, sheet.name), list)
+            for sheet in book.sheets_metadata
+            if sheet.typ == SheetTypeEnum.WorkSheet
         }
 
 
-def _sparse(grid: Iterator[Iterator[Cell]]) -> Iterator[Row]:
+def _sparse(grid: Iterator[Iterator[Cell]], hidden: Container[int] = ()) -> Iterator[Row]:
     for number, row in enumerate(grid, 1):
         cells = {i: x for i, x in enumerate(row) if not isinstance(x, str) or x.strip()}
         if cells:
-            yield number, cells
+            yield number, Hidden(cells) if number in hidden else cells
 
 
-def _check_bytes(archive: zipfile.ZipFile) -> None:
-    if sum(member.file_size for member in archive.infolist()) > limits.WORKBOOK_BYTES:
-        raise ValueError(
-            f"the workbook holds over the limit of {limits.WORKBOOK_BYTES >> 20:,} MiB; "
-            "save the sheet as CSV or .xlsx"
-        )
-
-
-def _check_extent(rows: int, columns: int) -> None:
-    if rows * columns > limits.SHEET_CELLS:
+def _check_extent(rows: int, columns: int, stored_bytes: int) -> None:
+    """Calamine lays the whole extent out, so a small file must not span a large one."""
+    most = min(limits.SHEET_CELLS, limits.EMPTY_CELLS + stored_bytes)
+    if rows * columns > most:
         raise ValueError(
             f"a sheet spans {rows:,} rows and {columns:,} columns, over the limit of "
-            f"{limits.SHEET_CELLS:,} cells; clear any stray cell, or save it as CSV or .xlsx"
+            f"{most:,} cells for its size; clear any stray cell, or save it as CSV or .xlsx"
         )

@@ -3,12 +3,19 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
 _NO_LABEL = "__HIVE_DEFAULT_PARTITION__"
+# In such a table a log says which files and rows count, and the folder keeps the others too.
+_LOGS = {
+    "Delta Lake": "_delta_log",
+    "Iceberg": "metadata/*.metadata.json",
+    "Hudi": ".hoodie",
+    "Spark streaming": "_spark_metadata",
+}
 
 
 class Part(NamedTuple):
@@ -24,7 +31,20 @@ def find_parts(sources: Sequence[str]) -> list[Part]:
     for source in sources:
         for path in _paths(source):
             paths.setdefault(os.path.abspath(path), path)
+    if len(sources) > 1 or list(paths.values()) != list(sources):
+        _refuse_logged_tables(paths)
     return [Part(path, _keys(path)) for path in paths.values()]
+
+
+def _refuse_logged_tables(paths: Iterable[str]) -> None:
+    folders = set(map(os.path.dirname, paths))
+    for folder in sorted({above for x in folders for above in (Path(x), *Path(x).parents)}):
+        for kind, log in _LOGS.items():
+            if glob.glob(log, root_dir=folder):
+                raise ValueError(
+                    f"{folder} is a table in {kind} format, whose files may hold rows that are no "
+                    "longer in it; export it as Parquet, or fit it from Python as a lazy table"
+                )
 
 
 def _paths(source: str) -> list[str]:

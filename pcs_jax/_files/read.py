@@ -183,7 +183,7 @@ def _check_options(request: Request, name: str, kind: str) -> None:
     options = {
         "--sheet": (request.sheet, kind in OPENERS),
         "--delimiter": (request.delimiter, kind == "text"),
-        "--encoding": (request.encoding, kind not in (*OPENERS, *_COLUMNAR)),
+        "--encoding": (request.encoding, kind not in (*OPENERS, *_COLUMNAR, "SPSS portable")),
     }
     for option, (given, applies) in options.items():
         if given is not None and not applies:

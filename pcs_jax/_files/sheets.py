@@ -28,6 +28,10 @@ class Sheet(NamedTuple):
     merged: Callable[[], list[Merged]]
 
 
+class Hidden(dict[int, Cell]):
+    """The cells of a row that is hidden or filtered out."""
+
+
 class Padded(float):
     """A whole number that is shown with leading zeros, as a postal code is."""
 

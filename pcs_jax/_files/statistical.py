@@ -12,6 +12,7 @@ from pcs_jax._files.request import Batch, Request
 _READERS = {
     "Stata": "read_dta",
     "SPSS": "read_sav",
+    "SPSS portable": "read_por",
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
 }
@@ -28,7 +29,9 @@ def read_statistical(path: str, kind: str, request: Request) -> Iterator[Batch]:
 
     def read(**options: Any) -> Any:
         reader = getattr(pyreadstat, _READERS[kind])
-        return reader(path, output_format="dict", encoding=request.encoding, **options)
+        if request.encoding is not None:
+            options["encoding"] = request.encoding
+        return reader(path, output_format="dict", **options)
 
     meta = read(metadataonly=True)[1]
     own = {name: meta.column_names[i] for name, i in request.positions(meta.column_names).items()}

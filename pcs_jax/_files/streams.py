@@ -26,6 +26,7 @@ _SIGNATURES = {
     "Feather": rb"ARROW1\0\0",
     "Excel 97": rb"\xd0\xcf\x11\xe0",
     "SPSS": rb"\$FL[23]",
+    "SPSS portable": rb"(?s).{456,480}SPSSPORT",
     # Before release 117 the file began with its release, byte order and the number 1.
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "SAS": rb"\0{12}\xc2\xea\x81\x60",
@@ -50,7 +51,10 @@ _UNREAD_FORMATS = {
     "Arrow stream": rb"\xff\xff\xff\xff",
     "NumPy": rb"\x93NUMPY",
     "pickle": rb"\x80[\x02-\x05]",
+    "SAS CPORT": rb"\*\*COMPRESSED\*\*",
+    "XML or HTML": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml\s|!doctype\s|html[\s>]|table[\s>])",
 }
+_ENCRYPTED = rb"(?s).{8}ENCRYPTEDSAV|PARE.{0,3}\0"
 # Some builds of Python lack the last two modules, so each is imported only for a file of its kind.
 _DECOMPRESSORS = {"gzip": "gzip", "bzip2": "bz2", "xz": "lzma"}
 _DAMAGE: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error, zipfile.BadZipFile)
@@ -115,6 +119,8 @@ def unpack(stream: Stream, name: str, stack: contextlib.ExitStack) -> Stream:
             raise ValueError(f"{name} is packed with {kind}; unpack it first or through a pipe")
         elif kind := _first_match(_UNREAD_FORMATS, stream.head):
             raise unread_format(name, kind)
+        elif re.match(_ENCRYPTED, stream.head):
+            raise _encrypted(name)
         else:
             return stream
     raise ValueError(f"{name} is packed more than {limits.NESTING} times over, which is the limit")
@@ -123,6 +129,10 @@ def unpack(stream: Stream, name: str, stack: contextlib.ExitStack) -> Stream:
 def unread_format(name: str, kind: str) -> ValueError:
     """The error for a format that is recognised but not read."""
     return ValueError(f"{name} is in {kind} format, which is not read; save it as CSV or Parquet")
+
+
+def _encrypted(name: str) -> ValueError:
+    return ValueError(f"{name} is encrypted; save it without a password")
 
 
 def _decompressed(packed: Stream, name: str) -> Stream:
@@ -156,7 +166,12 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
         raise ValueError(f"cannot read {name} as Excel or zip: {error}") from None
     members = archive.infolist()
     limits.check_expansion(sum(member.file_size for member in members), os.path.getsize(path))
-    names = {member.filename.lower() for member in members}
+    paths = {member.filename.replace("\\", "/"): member for member in members}
+    names = set(map(str.lower, paths))
+    if "mimetype" in names and (manifest := paths.get("META-INF/manifest.xml")):
+        with contextlib.suppress(*_ZIP_DAMAGE), archive.open(manifest) as listing:
+            if b"encryption-data" in listing.read(_PIECE_BYTES):
+                raise _encrypted(name)
     if "word/document.xml" in names or "index/document.iwa" in names:
         raise unread_format(name, "Word" if "word/document.xml" in names else "Apple Numbers")
     if "_rels/.rels" in names or "xl/workbook.xml" in names or {"mimetype", "content.xml"} <= names:
@@ -169,7 +184,7 @@ def _unzipped(path: str, name: str, stack: contextlib.ExitStack) -> Stream:
     files = [
         member.filename
         for member in members
-        if not re.search(r"(^|/)(\.[^./]|__MACOSX/)|/$", member.filename)
+        if not re.search(r"(^|/)(\.[^./]|__MACOSX/)|/$", member.filename.replace("\\", "/"))
     ]
     if len(files) != 1:
         listed = ", ".join(map(quoted, files[:5])) or "none"

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import polars as pl
 
 from pcs_jax._files.header import Header
-from pcs_jax._files.other_workbooks import open_ods, open_xls, open_xlsb
+from pcs_jax._files.ods import open_ods
+from pcs_jax._files.other_workbooks import open_xls, open_xlsb
 from pcs_jax._files.request import HEADER_SEARCH_ROWS, Batch, Request
-from pcs_jax._files.sheets import UNCALCULATED, Cell, Merged, Row, Sheet, shown
+from pcs_jax._files.sheets import UNCALCULATED, Cell, Hidden, Merged, Row, Sheet, shown
 from pcs_jax._files.xlsx import open_xlsx
 from pcs_jax._text.choices import one_of
 
@@ -26,8 +27,8 @@ def read_workbook(path: str, kind: str, request: Request) -> Iterator[Batch]:
     """The wanted columns of the one sheet that has them, wherever its header is."""
     if kind == "Excel binary":
         request.remark(
-            "In .xlsb, errors such as #DIV/0! and the rest of a merged cell are read as empty. "
-            "Save it as .xlsx to have them checked."
+            "In .xlsb, errors such as #DIV/0! and the rest of a merged cell are read as empty, "
+            "and hidden rows as data. Save it as .xlsx to have them checked."
         )
     with OPENERS[kind](path) as sheets:
         sheet = _choose_sheet(sheets, request)
@@ -90,6 +91,8 @@ def _data_rows(rows: Iterator[Row], header: Header, merged: list[Merged]) -> Ite
                 "open the workbook in a spreadsheet program and save it"
             )
         if is_data:
+            if isinstance(cells, Hidden):
+                header.request.notice("Read as data, though hidden", header.place(number))
             yield number, wanted
 
 

@@ -17,6 +17,7 @@ from pcs_jax._files import limits
 from pcs_jax._files.sheets import (
     UNCALCULATED,
     Cell,
+    Hidden,
     Merged,
     Row,
     Sheet,
@@ -169,7 +170,7 @@ class _Book:
                     f"{limits.SHEET_COLUMNS:,} columns"
                 )
             if cells:
-                yield number, cells
+                yield number, Hidden(cells) if row.get("hidden") in ("1", "true") else cells
 
     def _cell(self, element: Element, text: str) -> Cell:
         kind = element.get("t", "n")

@@ -37,6 +37,17 @@ def _descriptor(path: Path) -> int | None:
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` only once it is complete."""
     check_writable(path)
+    try:
+        with _draft_of(path) as file:
+            yield file
+    except OSError as error:
+        if error.strerror and (error.filename is None or str(error.filename).endswith(".part")):
+            error.filename = str(path)
+        raise
+
+
+@contextlib.contextmanager
+def _draft_of(path: Path) -> Iterator[BinaryIO]:
     if (descriptor := _descriptor(path)) is not None:
         # Opening it again would erase a file that the shell opened for appending.
         with open(descriptor, "wb", closefd=False) as file:

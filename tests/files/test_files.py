@@ -364,3 +364,50 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("out", "old")]
+
+
+@pytest.mark.parametrize(
+    ("log", "kind"),
+    [
+        ("_delta_log/0.json", "Delta Lake"),
+        ("metadata/v1.metadata.json", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+        ("_spark_metadata/0", "Spark streaming"),
+    ],
+)
+def test_a_table_whose_log_says_which_files_count_is_refused(tmp_path, log, kind):
+    table = tmp_path / "lake" / "table"
+    for path in (table / log, table / "data" / "old.parquet", table / "data" / "new.parquet"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        EXPECTED.write_parquet(path)
+    for source in (table, table.parent, table / "data", table / "data" / "*.parquet"):
+        with pytest.raises(ValueError, match=f"table is a table in {kind} format"):
+            read_table(str(source), Request(["g"], ["y"]))
+    one_file = read_table(str(table / "data" / "new.parquet"), Request(["g"], ["y"]))
+    assert_frame_equal(one_file, EXPECTED)
+
+
+def test_parquet_may_store_text_as_bytes(read):
+    as_bytes = EXPECTED.cast(pl.String).cast(pl.Binary)
+    assert_frame_equal(read(saved(as_bytes.write_parquet)), EXPECTED)
+    with pytest.raises(ValueError, match="column 'g' holds Binary"):
+        read(saved(pl.DataFrame({"g": [b"\xff\x00"], "y": [1.0]}).write_parquet))
+
+
+def test_a_portable_spss_file(read, tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"g": ["a", "b"], "y": [1.5, None]}), tmp_path / "rows.por")
+    assert read((tmp_path / "rows.por").read_bytes()).rows() == [("a", 1.5), ("b", None)]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"\x1c" + bytes(7) + b"ENCRYPTEDSAV\x15", "is encrypted"),
+        (b"PARE\x2e\0\0\0", "is encrypted"),
+        ("<html><table><tr><td>g<td>y", "XML or HTML format"),
+        ('<?xml version="1.0"?><Workbook/>', "XML or HTML format"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_called_what_it_is(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(content)

@@ -2,6 +2,7 @@ import datetime
 import io
 import re
 import struct
+import zipfile
 
 import openpyxl
 import pytest
@@ -173,12 +174,20 @@ def test_a_binary_workbook(read):
                 kind, value = (6, text(cell)) if cell != 1.5 else (5, struct.pack("<d", cell))
                 sheet += record(kind, struct.pack("<II", column, 0) + value)
         book = record(131) + record(143) + record(156, bytes(8) + text("rId1") + text("data"))
-        link = '<Relationships><Relationship Id="rId1" Type="{}" Target="{}"/></Relationships>'
+        book += record(156, bytes(8) + text("rId2") + text("chart"))
+        link = '<Relationship Id="rId{}" Type="{}" Target="{}"/>'
         kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/"
+        links = "<Relationships>{}</Relationships>"
         parts = {
-            "_rels/.rels": link.format(kinds + "officeDocument", "xl/workbook.bin"),
+            "_rels/.rels": links.format(
+                link.format(1, kinds + "officeDocument", "xl/workbook.bin")
+            ),
             "xl/workbook.bin": book + record(144) + record(132),
-            "xl/_rels/workbook.bin.rels": link.format(kinds + "worksheet", "worksheets/sheet1.bin"),
+            "xl/_rels/workbook.bin.rels": links.format(
+                link.format(1, kinds + "worksheet", "worksheets/sheet1.bin")
+                + link.format(2, kinds + "chartsheet", "chartsheets/sheet1.bin")
+            ),
+            "xl/chartsheets/sheet1.bin": record(129) + record(130),
             "xl/worksheets/sheet1.bin": sheet + record(146) + record(130),
         }
         return zipped(**parts)
@@ -187,3 +196,71 @@ def test_a_binary_workbook(read):
     assert "errors such as #DIV/0!" in read.request.remarks[0]
     with pytest.raises(ValueError, match="1,048,576 rows and 16,384 columns, over the limit"):
         read(xlsb(2**20 - 1, 2**14 - 1))
+    with pytest.raises(ValueError, match="40 columns, over the limit of 10,000,"):
+        read(xlsb(2**20 - 1, 39))
+
+
+def test_a_hidden_row_is_read_with_a_remark(read):
+    old = xlwt.Workbook()
+    sheet = old.add_sheet("data")
+    for row, cells in enumerate([("g", "y"), ("a", 1), ("a", 1000)]):
+        sheet.write(row, 0, cells[0])
+        sheet.write(row, 1, cells[1])
+    sheet.row(2).hidden = True
+    cells = ods_cell("a") + ods_cell(1000)
+    filtered = f'<table:table-row table:visibility="filter">{cells}</table:table-row>'
+    for book in (
+        edited(xlsx([("a", 1), ("a", 1000)]), lambda x: x.replace('r="3"', 'r="3" hidden="1"')),
+        saved(old.save),
+        ods([ods_cell("a") + ods_cell(1), filtered]),
+    ):
+        assert read(book).rows() == [("a", 1), ("a", 1000)]
+        assert read.request.remarks == ["Read as data, though hidden: row 3."]
+
+
+def test_zip_names_may_hold_backslashes(read):
+    with zipfile.ZipFile(io.BytesIO(xlsx([("a", 1)]))) as book:
+        parts = {name.replace("/", "\\"): book.read(name) for name in book.namelist()}
+    assert read(zipped(**parts)).rows() == [("a", 1)]
+    one_file = {"data\\": "", "data\\rows.csv": "g,y\na,1\n", "__MACOSX\\._rows.csv": "x"}
+    assert read(zipped(**one_file)).rows() == [("a", 1)]
+
+
+def test_open_document_cells_of_every_type(read):
+    def cell(kind, attribute, text=""):
+        typed = f'office:value-type="{kind}" office:{attribute}'
+        return f"<table:table-cell {typed}><text:p>{text}</text:p></table:table-cell>"
+
+    comment = "<office:annotation><text:p>check</text:p></office:annotation>"
+    shown = {
+        cell("date", 'date-value="2024-03-01"', "1/3/24"): "2024-03-01",
+        cell("date", 'date-value="2024-03-01T09:30:00.25"'): "2024-03-01 09:30:00.250",
+        cell("time", 'time-value="PT09H00M00S"'): "09:00:00",
+        cell("time", 'time-value="PT30H00M01.5S"'): "30:00:01.500",
+        cell("boolean", 'boolean-value="true"', "WAHR"): "TRUE",
+        cell("percentage", 'value="0.05"', "5%"): "0.05",
+        cell("string", 'string-value="stored"', "shown"): "stored",
+        ods_cell('a<text:s text:c="2"/><text:span>b</text:span>&amp;'): "a  b&",
+        ods_cell("one</text:p>\n  <text:p>two"): "one\ntwo",
+        ods_cell("plain").replace("<text:p>", comment + "<text:p>"): "plain",
+    }
+    book = ods([label + cell("currency", 'value="2.5"', "€3") for label in shown])
+    assert read(book).rows() == [(label, 2.5) for label in shown.values()]
+
+
+def test_open_document_costs_only_its_filled_cells(read):
+    def row(repeats, cells):
+        return f'<table:table-row table:number-rows-repeated="{repeats}">{cells}</table:table-row>'
+
+    gap = '<table:table-cell table:number-columns-repeated="16000"/>'
+    twice = ods_cell(7, 'table:number-columns-repeated="2"')
+    book = ods([row(2, twice + gap), row(1_000_000, gap), gap + ods_cell(1)])
+    assert read(book).rows() == [("7", 7), ("7", 7)]
+    assert read.request.remarks == ["Skipped as notes, having one field: row 1000004."]
+
+
+@pytest.mark.parametrize("member", ["content.xml", "encrypted-package"])
+def test_an_encrypted_open_document_is_named(read, member):
+    parts = {member: b"\x9c\x01", "META-INF/manifest.xml": "<m><manifest:encryption-data/></m>"}
+    with pytest.raises(ValueError, match="is encrypted; save it without a password"):
+        read(zipped(mimetype="application/vnd.oasis.opendocument.spreadsheet", **parts))
