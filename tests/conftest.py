@@ -28,6 +28,7 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 def pytest_configure(config):
     """Most of the suite's time is compilation, so its processes share one cache for the run."""
+    os.environ["PCS_JAX_CACHE"] = "0"  # The suite never touches the user's own cache.
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp()
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from pcs_jax._pickles.names import Public
+
 
 class Status(enum.IntEnum):
     """The codes in a ``status`` array of shape [...]; ``Status(code).message`` explains one.
@@ -34,6 +36,9 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause, and what to do about it."""
         return _MESSAGES[self]
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Public, tuple[int]]:
+        return Public("pcs_jax:Status"), (int(self),)
 
 
 _MESSAGES = {

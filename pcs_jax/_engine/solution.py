@@ -11,11 +11,12 @@ from jaxtyping import Float, Int
 from pcs_jax._arrays.arithmetic import any_of
 from pcs_jax._arrays.status import Status, first_failure, flag, has_answer
 from pcs_jax._engine.task import Task
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._protocol.method import Smoother, method_name
 from pcs_jax._protocol.problem import Problem, pose, screen, usable_cells
 
 
-class Shrinkage(eqx.Module):
+class Shrinkage(Stored, eqx.Module):
     """What ``shrink`` returns.
 
     Attributes:

@@ -176,7 +176,7 @@ def _kernels_for(task: Task, result: str | None) -> tuple[str | None, str | None
     cells, method = task.cells, task.method
     if result is None or task.oracle is not None or cells.covariance is not None:
         return None, None
-    if cells.mean.dtype not in (np.float32, np.float64):
+    if method.outcome and cells.counted is None:
         return None, None
     if task.target is not None:
         narrow = result == "estimates" and task.target.shape[-1] <= PLAIN_LIMIT

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from pcs_jax._arrays.checks import float_array
 from pcs_jax._cells.cells import Cells
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._protocol.problem import Problem
 
 
@@ -75,7 +76,7 @@ class _StoredParameter:
         vars(method)[self.name] = value
 
 
-class Method(eqx.Module):
+class Method(Stored, eqx.Module):
     """An estimator. Subclass it and write ``fit`` for one problem of J cells.
 
     The engine batches it, screens its input, and applies the rules for empty and exactly known
@@ -86,6 +87,7 @@ class Method(eqx.Module):
         accepts_target: whether it shrinks toward ``problem.project``.
         accepts_covariance: whether it is right for correlated means.
         accepts_levels: whether it uses the levels that cells share, given by ``with_levels``.
+        accepts_order: whether ``with_levels`` also takes the positions of ordered factors.
         continuous: whether its estimate is continuous in the means, as Stein's lemma needs.
         max_cells: the largest J that it can solve.
         default_variance: the rule that ``variance="auto"`` stands for.
@@ -103,6 +105,7 @@ class Method(eqx.Module):
     accepts_target: ClassVar[bool] = False
     accepts_covariance: ClassVar[bool] = False
     accepts_levels: ClassVar[bool] = False
+    accepts_order: ClassVar[bool] = False
     continuous: ClassVar[bool] = True
     max_cells: ClassVar[int | None] = None
     default_variance: ClassVar[str] = "cell"
@@ -129,7 +132,7 @@ class Method(eqx.Module):
         """The target [J, p] of one problem, with any columns that the method adds itself."""
         return target
 
-    def with_levels(self, levels: Any) -> "Method":
+    def with_levels(self, levels: Any, ordered: Any = None) -> "Method":
         """The method for cells with these integer ids [..., J, K]. A negative id is no level."""
         raise ValueError(f"method {method_name(self)} cannot use levels; use multilevel")
 

@@ -1,31 +1,10 @@
 // The intervals ȳ ± t·se of _inference/intervals.py, with the t quantile of student.py.
 #pragma once
 
+#include "elementary.h"
 #include "problem.h"
 
 namespace pcs {
-
-constexpr double inverse_factorial(int k) { return k ? inverse_factorial(k - 1) / k : 1; }
-
-// (exp(x) − 1)/x, from term k of its series on.
-template <int k, int kLast, class V>
-V exponential_series(V x) {
-  constexpr auto kTerm = Element<V>(inverse_factorial(k));
-  if constexpr (k == kLast) {
-    return splat<V>(kTerm);
-  } else {
-    return kTerm + x * exponential_series<k + 1, kLast>(x);
-  }
-}
-
-// exp(x) for |x| < 16: exp(x/32) − 1, squared five times.
-template <class V>
-V exponential(V x) {
-  V excess = x / 32 * exponential_series<1, sizeof(Element<V>) == 4 ? 8 : 13>(x / 32);
-#pragma GCC unroll 5
-  for (int k = 0; k < 5; ++k) excess *= 2 + excess;
-  return 1 + excess;
-}
 
 // From (mean, variance, count, [dof,] status, series) to (lower, upper, status).
 template <class Tile>
@@ -37,10 +16,10 @@ struct Intervals {
   Call call;
   const bool has_dof;
   Problem<Tile> problem;
-  Column<V> dof, logarithm, upper;
+  Column<V> dof, log_critical, upper;
 
   Intervals(const Call& given, Index n)
-      : call(given), has_dof(given.input_count == 6), problem(n), dof(n), logarithm(n), upper(n) {
+      : call(given), has_dof(given.input_count == 6), problem(n), dof(n), log_critical(n), upper(n) {
     if (has_dof) std::swap(call.inputs[kStatus], call.inputs[kAfterCells]);
   }
 
@@ -52,7 +31,7 @@ struct Intervals {
     }
     for (Index i = 0; i < tile.vectors(); i += kQuad) log_critical_values(i);
     for (Index i = 0; i < tile.vectors(); ++i) {
-      V critical = dof[i] < kFewestDof ? splat<V>(kInfinity<T>) : exponential(logarithm[i]);
+      V critical = dof[i] < kFewestDof ? splat<V>(kInfinity<T>) : exponential(log_critical[i]);
       V margin = only(problem.noisy[i] > 0, critical / root(problem.precision[i]));
       V mean = answer(problem.status, problem.empty[i] == 0 ? problem.mean[i] : splat<V>(kNaN<T>));
       problem.result[i] = mean - margin;
@@ -77,7 +56,7 @@ struct Intervals {
       });
     }
     unrolled<kQuad>([&](int i) {
-      logarithm[first + i] = coefficient[0] + twice[i] / 2 * following[i] - after[i];
+      log_critical[first + i] = coefficient[0] + twice[i] / 2 * following[i] - after[i];
     });
   }
 };

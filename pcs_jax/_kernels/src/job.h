@@ -69,6 +69,7 @@ enum Status {
   kInvalidTarget = 8,
   kInvalidParameter = 9,
   kNotFinite = 12,
+  kInvalidCount = 13,
 };
 
 }  // namespace pcs

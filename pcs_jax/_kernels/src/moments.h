@@ -77,7 +77,7 @@ struct WeightedMoments {
 template <class T>
 double above_noise(double spread, double uncentred, double count) {
   double noise = std::min(kEpsilon<T> * (8 + count / 2), 1.0 / 1024);
-  return spread <= noise * uncentred ? 0 : spread;
+  return spread <= noise * uncentred && uncentred < kInfinity<double> ? 0 : spread;
 }
 
 }  // namespace pcs

@@ -134,6 +134,11 @@ V larger(V left, V right) {
 }
 
 template <class V>
+V smaller(V left, V right) {
+  return left < right ? left : right;
+}
+
+template <class V>
 V magnitude(V value) {
   return V(Mask<V>(value) & ~Mask<V>(-V{}));
 }

@@ -243,6 +243,21 @@ auto total(const Tile& tile, F term) {
   return totals(tile, [&](Index i) { return several(term(i)); })[0];
 }
 
+// The largest and the least of the terms for each vector. They must not be negative or NaN.
+template <class Tile, class F>
+auto largest(const Tile& tile, F term) {
+  typename Tile::V top{};
+  for (Index i = 0; i < tile.vectors(); ++i) top = larger(top, term(i));
+  return tile.max(top);
+}
+
+template <class Tile, class F>
+auto least(const Tile& tile, F term) {
+  auto bottom = splat<typename Tile::V>(kInfinity<typename Tile::T>);
+  for (Index i = 0; i < tile.vectors(); ++i) bottom = smaller(bottom, term(i));
+  return -tile.max(-bottom);
+}
+
 // Runs a kernel on every tile of a batch. Each task constructs the kernel once, from the call and
 // the number of vectors in a tile, so that its scratch space serves many tiles. A kernel states its
 // `kCost` for a cell, and `kMostAcross`, the cache lines' worth of cells below which `Across` is
