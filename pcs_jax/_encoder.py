@@ -2,10 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import jax
 import narwhals as nw
 import numpy as np
 
@@ -21,12 +19,15 @@ from pcs_jax._tables.labels.codes import (
     natural_order,
 )
 from pcs_jax._tables.labels.frames import as_frame
-from pcs_jax._tables.labels.layout import Layout, Problems, RowFilter, Segments
+from pcs_jax._tables.labels.layout import Problems, Segments, TableLayout
 from pcs_jax._tables.labels.matching import INSTANT, kinds_of, nanoseconds, translate
 from pcs_jax._tables.model.estimation import estimate
-from pcs_jax._tables.options import Options
-from pcs_jax._tables.read.statistics import CellStatistics, cell_statistics
+from pcs_jax._tables.options import Columns, Options
+from pcs_jax._tables.read.reading import Reading
+from pcs_jax._tables.read.statistics import CellStatistics, cell_statistics, combined
+from pcs_jax._tables.results.prediction import predict_cells
 from pcs_jax._text.choices import one_of
+from pcs_jax._text.names import MethodName, VarianceRule
 
 require("sklearn", "sklearn")
 
@@ -44,7 +45,7 @@ class _Training(NamedTuple):
     repeated: bool  # whether a weight is a number of rows
 
 
-class _LabelLayout(Layout):
+class _LabelLayout(TableLayout):
     """A layout whose keys are an array of labels, so that it needs no data-frame library."""
 
     def describe_cell(self, cell: int | np.integer) -> str:
@@ -60,7 +61,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     as 1. Rows where y is masked are left out.
 
     Args:
-        method: a name or a ``Method``.
+        method: a name or a ``Method``, as in ``fit``.
         variance: a variance rule, as in ``fit``.
         cv: the number of folds, or a scikit-learn splitter whose test sets partition the rows.
         random_state: seeds the shuffle before the rows are cut into ``cv`` folds.
@@ -72,6 +73,13 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         encodings_: for each feature, their encodings.
         defaults_: for each feature, the encoding of any other label.
         classes_: the two classes of y, or None.
+
+    Example:
+        >>> import pcs_jax as pcs
+        >>> shop = [["a"], ["a"], ["b"], ["b"], ["c"], ["c"], ["d"], ["d"]]
+        >>> encoder = pcs.ShrinkageEncoder("pcs").fit(shop, [1.0, 3, 2, 6, 5, 7, 2, 4])
+        >>> encoder.transform([["a"], ["new"]]).round(2).tolist()
+        [[2.18], [3.69]]
     """
 
     # What an encoder that was pickled without these attributes has.
@@ -80,9 +88,9 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __init__(
         self,
-        method: Any = "eb",
+        method: MethodName | Method = "eb",
         *,
-        variance: str = "auto",
+        variance: VarianceRule = "auto",
         cv: Any = 5,
         random_state: Any = 0,
         weight_type: str = "auto",
@@ -206,7 +214,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _encode(self, training: _Training, subsets: list[np.ndarray]) -> list[list[np.ndarray]]:
         """For each subset of rows and each feature, the levels' encodings and then the default."""
         options = Options(
-            outcome="y", method=resolve(self.method), level=None, variance=self.variance
+            columns=Columns(y="y"), method=resolve(self.method), level=None, variance=self.variance
         )
         if options.method.accepts_levels:
             raise ValueError("the encoder takes each feature alone, so it has no levels; use eb")
@@ -227,8 +235,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                     labels.append(np.resize(known, size))
         if parts:
             for table, found in zip(waiting, _shrink(parts, labels, options), strict=True):
-                found = np.append(found[: len(table) - 1], found[-1])
-                np.copyto(table, found, where=~np.isnan(found))
+                table[:] = np.append(found[: len(table) - 1], found[-1])
         width = len(self.categories_)
         return [tables[i : i + width] for i in range(0, len(tables), width)]
 
@@ -298,12 +305,7 @@ def _statistics(
         whole[places[rows[example]]] = column
         return whole
 
-    return _combined(spread_out, [sums])
-
-
-def _combined(combine: Callable[..., np.ndarray], parts: list[CellStatistics]) -> CellStatistics:
-    """``combine`` applied to the parts' arrays, field by field."""
-    return CellStatistics(**jax.tree.map(combine, *map(vars, parts)))
+    return combined(spread_out, sums)
 
 
 def _shrink(
@@ -311,13 +313,7 @@ def _shrink(
 ) -> list[np.ndarray]:
     """For each part, as ``fit`` finds them, its labels' encodings and then that of any other."""
     problems = Problems(np.array([len(known) for known in labels]))
-    found = estimate(
-        _combined(lambda *columns: np.concatenate(columns), parts),
-        _LabelLayout(cast(Any, np.concatenate(labels)), by=[], groups=[], problems=problems),
-        options,
-        rows=RowFilter(0),
-    )
-    low, high = found.limits
-    other = np.clip(found.cells.unseen[problems.starts], low, high)
-    own = np.where(np.isnan(found.cells.estimate), problems.to_rows(other), found.cells.estimate)
+    layout = _LabelLayout(cast(Any, np.concatenate(labels)), by=[], groups=[], problems=problems)
+    statistics = combined(lambda *columns: np.concatenate(columns), *parts)
+    own, other = predict_cells(estimate(Reading(statistics=statistics, layout=layout), options))
     return list(map(np.append, np.split(own, problems.starts[1:]), other))

@@ -1,17 +1,22 @@
 """The public surface, and what importing it does."""
 
+import doctest
 import inspect
+import typing
 
 import pytest
 from reference import ROOT, python
 
 import pcs_jax as pcs
 from pcs_jax import paper, theory
+from pcs_jax._methods.registry import named_methods
+from pcs_jax._text.names import MethodName
 
 PUBLIC = """
 Cells Design EmpiricalBayes Fixed GeneralizedRidge JamesStein Kernel Mallows Method OLS Oracle PCS
 Problem Ridge SURE ShrinkageEncoder Smoother Status StudentT asymptotic_risk fit fit_summary
 intervals merge compare BetaBinomial GammaPoisson Multilevel TrendEmpiricalBayes
+Fit Comparison Simulation Shrinkage Intervals
 penalties risk_estimate shrink simulate summarize weights
 """
 
@@ -26,6 +31,19 @@ def test_the_public_names_are_these_and_are_documented():
     for module, name in names:
         assert getattr(module, name).__doc__ and inspect.getdoc(getattr(module, name)), name
         assert name in manual, name
+
+
+def test_every_method_is_in_the_type_of_names_and_in_fits_docstring():
+    assert list(typing.get_args(MethodName)) == list(named_methods())
+    assert all(f'"{name}"' in pcs.fit.__doc__ for name in named_methods())
+
+
+@pytest.mark.parametrize(
+    "name", [x for x in PUBLIC.split() if ">>>" in (getattr(pcs, x).__doc__ or "")]
+)
+def test_the_example_in_a_docstring(name):
+    example = doctest.DocTestParser().get_doctest(getattr(pcs, name).__doc__, {}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_core_loads_no_extra_and_changes_no_setting():

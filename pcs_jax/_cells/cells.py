@@ -13,16 +13,18 @@ from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._arrays.checks import common_shape, float_array, float_type
 from pcs_jax._arrays.status import Status, flag
 from pcs_jax._cells.moments import WeightSums
+from pcs_jax._cells.sampling import Sampling
 
 MAX_COVARIANCE_CELLS = 2000
 
 
 class RowRecord(eqx.Module):
-    """What the rows themselves said, before a variance rule was applied. Merging needs it."""
+    """What the rows themselves said, before a variance rule. Merging and intervals need it."""
 
-    spread: Array
-    weights: WeightSums | None
-    rule: str = eqx.field(static=True)
+    spread: Array | None = None
+    weights: WeightSums | None = None
+    rule: str = eqx.field(static=True, default="cell")
+    sampling: Sampling | None = None
 
 
 class Cells(eqx.Module):

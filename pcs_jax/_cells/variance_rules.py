@@ -5,7 +5,7 @@ that a table can apply them to problems of different sizes without compiling any
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,8 +15,9 @@ from pcs_jax._arrays.portable import ratio, root
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.moments import Moments
+from pcs_jax._text.names import VarianceRule
 
-VARIANCE_RULES = ("cell", "pooled", "moderated", "auto")
+VARIANCE_RULES = get_args(VarianceRule)
 
 # Below this correlation of variances with means, moderating gains more than its bias costs.
 _LEAST_CORRELATION = 0.25

@@ -43,7 +43,7 @@ Files = Annotated[
         "such parts, a folder of them or a pattern such as 'sales/*.csv'; or - for standard input.",
     ),
 ]
-Outcome = Annotated[str, _option("The column to average, or of events to count.", "COL", "--y")]
+Y = Annotated[str, _option("The column to average, or of events to count.", "COL", "--y")]
 Groups = Annotated[
     str, _option("Each combination of these columns' labels is a group with its own mean.", COLUMNS)
 ]
@@ -150,7 +150,7 @@ def _options(
 def fit(
     context: typer.Context,
     files: Files,
-    y: Outcome,
+    y: Y,
     groups: Groups,
     by: By = None,
     method: MethodName = "pcs",
@@ -201,6 +201,8 @@ def fit_summary(
     count: Annotated[str | None, _option("The rows in each group.", "COL", "--count")] = None,
     by: By = None,
     method: MethodName = "pcs",
+    variance: Variance = "auto",
+    levels: Levels = None,
     target: Target = None,
     target_labels: TargetLabels = None,
     level: Level = 0.95,
@@ -226,7 +228,7 @@ def fit_summary(
 def compare(
     context: typer.Context,
     files: Files,
-    y: Outcome,
+    y: Y,
     groups: Groups,
     methods: Annotated[
         str | None, _option("Such as pcs,eb; by default all that apply.", "NAME[,NAME]")

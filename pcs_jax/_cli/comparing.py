@@ -3,16 +3,11 @@
 from typing import Any
 
 from pcs_jax._cli.delivery import Delivery
-from pcs_jax._cli.reading import request_for, with_lists, with_text_dummies
+from pcs_jax._cli.reading import call, request_for, with_lists
 from pcs_jax._files.read import open_table
 from pcs_jax._methods.registry import resolve
 from pcs_jax._tables.compare import compare
 from pcs_jax._text.progress import Activity
-
-_PASSED_ON = (
-    *("y", "weights", "trials", "exposure", "by", "levels", "cluster"),
-    *("methods", "variance", "folds", "seed"),
-)
 
 
 def run_comparison(given: dict[str, Any]) -> None:
@@ -23,12 +18,6 @@ def run_comparison(given: dict[str, Any]) -> None:
     for name in options["methods"]:
         resolve(name)
     request = request_for(options)
-    arguments = {key: options[key] for key in _PASSED_ON if options[key] not in (None, [])}
     with open_table(options["files"], request) as table, Activity("Comparing"):
-        result = compare(
-            with_text_dummies(table.rows, options),
-            groups=options["groups"],
-            target=options["target"] + options["target_labels"] or None,
-            **arguments,
-        )
+        result = call(compare, table.rows, options)
     delivery.send(result.tidy(), result.as_text, result.plot, [*request.remarks, *result.remarks])

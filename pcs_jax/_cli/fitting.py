@@ -3,7 +3,7 @@
 from typing import Any
 
 from pcs_jax._cli.delivery import Delivery, frame_as_text
-from pcs_jax._cli.reading import request_for, split, with_lists, with_text_dummies
+from pcs_jax._cli.reading import call, request_for, split, with_lists
 from pcs_jax._files.labels import are_tidy, find_label, review_labels
 from pcs_jax._files.read import Table, open_table
 from pcs_jax._files.request import Request
@@ -14,12 +14,6 @@ from pcs_jax._tables.results import report
 from pcs_jax._tables.results.fit import Fit
 from pcs_jax._text.choices import one_of
 from pcs_jax._text.progress import Activity
-
-_PASSED_ON = (
-    *("y", "weights", "trials", "exposure", "mean", "se", "var", "count"),
-    *("by", "levels", "cluster", "covariates"),
-    *("method", "variance", "cluster_type", "level"),
-)
 
 
 def run_fit(command: str, given: dict[str, Any]) -> None:
@@ -64,30 +58,21 @@ def _fit_tidy_labels(command: str, table: Table, options: dict[str, Any], reques
 
     So rows that are still unread are fitted as they are, and again only if a label is not tidy.
     """
+    function = fit if command == "fit" else fit_summary
     if table.stored is None:
-        return _fit(command, table.rows, options)
+        return call(function, table.rows, options)
     names = options["by"] + options["groups"]
     try:
-        result = _fit(command, table.with_untrimmed(names), options)
+        result = call(function, table.with_untrimmed(names), options)
         tidy = all(map(are_tidy, _keys(result, options)))
     except ValueError:
         if table.are_tidy(names):
             raise
         tidy = False
     if not tidy:
-        result = _fit(command, table.rows, options)
+        result = call(function, table.rows, options)
     review_labels(_keys(result, options), request)
     return result
-
-
-def _fit(command: str, rows: Any, options: dict[str, Any]) -> Fit:
-    arguments = {key: options[key] for key in _PASSED_ON if options.get(key) not in (None, [])}
-    return (fit if command == "fit" else fit_summary)(
-        with_text_dummies(rows, options),
-        groups=options["groups"],
-        target=options["target"] + options["target_labels"],
-        **arguments,
-    )
 
 
 def _keys(result: Fit, options: dict[str, Any]) -> Any:

@@ -1,6 +1,8 @@
 """From a command's options to the table that it works on."""
 
 import csv
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from pcs_jax._cli.delivery import pl
@@ -44,7 +46,15 @@ def request_for(options: dict[str, Any]) -> Request:
     )
 
 
-def with_text_dummies(rows: Any, options: dict[str, Any]) -> Any:
+def call(function: Callable[..., Any], rows: Any, options: dict[str, Any]) -> Any:
+    """``function`` on the rows, with each option that it has an argument for."""
+    options = options | {"target": options["target"] + options["target_labels"]}
+    names = inspect.signature(function).parameters
+    given = {key: options[key] for key in names if options.get(key) not in (None, [])}
+    return function(_with_text_dummies(rows, options), **{"groups": []} | given)
+
+
+def _with_text_dummies(rows: Any, options: dict[str, Any]) -> Any:
     """The rows with each column of --target-labels as text, which is what makes dummies of it."""
     schema = rows.collect_schema()
     numeric = [name for name in options["target_labels"] if schema[name].is_numeric()]

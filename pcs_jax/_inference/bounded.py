@@ -5,40 +5,28 @@ The formulas take NumPy or JAX arrays.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from pcs_jax._arrays.portable import ratio, root
+from pcs_jax._cells.cells import Cells
+from pcs_jax._cells.sampling import Sampling
 from pcs_jax._inference.student import t_critical_value
 
 _FEW_EVENTS = 3
 
 
-class Sampling(NamedTuple):
-    """What is known of each raw mean [J] beyond the variance that a method weighs it by."""
-
-    low: Any  # 0, or −inf if the outcome has no range
-    high: Any  # 1 or inf
-    variance: Any  # the mean's own variance, or 0 to use the method's
-    dof: Any  # of that variance
-    dispersion: Any  # φ if a true mean μ gives the variance φμ(1 − μ/high), and otherwise 0
-    exact: Any  # whether φ is known, and so needs no t quantile
-
-
-def sampling_of_counts(counted: str, size: Any) -> Sampling:
-    """The binomial or Poisson law of cells with these trials or exposure [J]."""
+def sampling_of(cells: Cells, size: Any) -> Sampling | None:
+    """What the rows said of the means, or else the law of counts in cells of this ``size`` [J]."""
+    if cells._rows is not None and cells._rows.sampling is not None:
+        return cells._rows.sampling
+    if cells.counted is None:
+        return None
     zero = jnp.zeros_like(size)
-    high = zero + (1 if counted == "trials" else jnp.inf)
-    return Sampling(
-        low=zero,
-        high=high,
-        variance=zero,
-        dof=zero + jnp.inf,
-        dispersion=ratio(1, size),
-        exact=zero == 0,
-    )
+    known = Sampling.within(zero, zero + (1 if cells.counted == "trials" else jnp.inf))
+    return known._replace(dispersion=ratio(1, size))
 
 
 def confine(

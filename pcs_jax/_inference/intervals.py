@@ -12,13 +12,14 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
-from pcs_jax._inference.bounded import confine, sampling_of_counts
+from pcs_jax._inference.bounded import confine, sampling_of
 from pcs_jax._inference.robust import tabulated_critical_value
 from pcs_jax._inference.student import log_t_series, t_critical_value
 from pcs_jax._methods.ols import OLS
 from pcs_jax._protocol.method import Method
 from pcs_jax._protocol.projection import Projection
 from pcs_jax._text.choices import one_of
+from pcs_jax._text.names import MethodName
 
 
 class Intervals(eqx.Module):
@@ -37,7 +38,7 @@ class Intervals(eqx.Module):
 
 
 def intervals(
-    cells: Cells, method: str | Method = "pcs", *, target: Any = None, level: float = 0.95
+    cells: Cells, method: MethodName | Method = "pcs", *, target: Any = None, level: float = 0.95
 ) -> Intervals:
     """Intervals ``.lower`` and ``.upper`` [..., J] for the true means, valid beside the method.
 
@@ -66,12 +67,12 @@ def _intervals(task: Task, level: float) -> Intervals:
         solution = solve(one)
         return Intervals(*bounds(solution, level), solution.status, coverage_of(one.method))
 
-    result = "intervals" if task.cells.counted is None else None
+    result = "intervals" if sampling_of(task.cells, task.cells.count) is None else None
     return for_each_problem(bound, task, result=result, constants=log_t_series(level))
 
 
 def bounds(solution: Solution, level: float) -> tuple[Array, Array]:
-    """The lower and upper ends [J] for one solved problem."""
+    """The ends [J] for one solved problem: the one place where an interval is decided."""
     problem, cells, kind = solution.problem, solution.task.cells, solution.task.method.interval
     one_of("Method.interval", kind, ("raw", "robust", "own"))
     dof = jnp.where(cells.count > 1, cells.count - 1, jnp.inf) if cells.dof is None else cells.dof
@@ -88,8 +89,7 @@ def bounds(solution: Solution, level: float) -> tuple[Array, Array]:
         if solution.smoother.bounds is None:
             raise TypeError('a method whose interval is "own" must give its Smoother bounds')
         lower, upper = solution.smoother.bounds(level, critical)
-    if cells.counted is not None:
-        sampling = sampling_of_counts(cells.counted, problem.count)
+    if (sampling := sampling_of(cells, problem.count)) is not None:
         lower, upper = confine(lower, upper, problem.mean, sampling, raw=raw, level=level)
     lower, upper = (
         solution.answer(jnp.where(problem.observed, x, jnp.nan)) for x in (lower, upper)

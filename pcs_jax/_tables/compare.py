@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables.fit import factors, read
-from pcs_jax._tables.labels.frames import Table, as_table
-from pcs_jax._tables.labels.layout import Problems
+from pcs_jax._tables.labels.frames import as_table
+from pcs_jax._tables.labels.layout import Problems, describe_left_out
 from pcs_jax._tables.model.estimation import estimate
-from pcs_jax._tables.model.outcomes import recognise, refuse_impossible_counts
-from pcs_jax._tables.options import Options
+from pcs_jax._tables.model.outcomes import check_events, recognise
+from pcs_jax._tables.options import Columns, Options
 from pcs_jax._tables.read import folds as folding
-from pcs_jax._tables.read.reading import Columns, Reading, named_columns
-from pcs_jax._tables.read.statistics import quotient
-from pcs_jax._tables.read.target import Levels
+from pcs_jax._tables.read.levels import with_factors
+from pcs_jax._tables.read.reading import Reading
+from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.results.comparison import RAW, Comparison
+from pcs_jax._tables.results.prediction import predict_cells
 from pcs_jax._text.display import counted
+from pcs_jax._text.names import MethodName, VarianceRule
+
+Choice = MethodName | Method
 
 
 def compare(
@@ -29,13 +31,13 @@ def compare(
     y: str,
     groups: str | list[str],
     *,
-    methods: Any = None,
+    methods: Choice | Iterable[Choice] | Mapping[str, Choice] | None = None,
     by: str | list[str] | None = None,
     weights: str | None = None,
     cluster: str | None = None,
     folds: int = 5,
     seed: int = 0,
-    variance: str = "auto",
+    variance: VarianceRule = "auto",
     trials: str | None = None,
     exposure: str | None = None,
     target: str | list[str] | None = None,
@@ -50,28 +52,24 @@ def compare(
         folds: the number of parts, each of which is predicted from the others.
         seed: decides which rows or clusters go in which fold.
 
-    The other arguments are those of ``fit``, and the table may be lazy.
+    The other arguments and the methods' names are those of ``fit``, and the table may be lazy.
 
     Returns:
-        A table of ``method, error, relative_error, relative_error_se``, best first, with
-        ``tidy``, ``best``, ``remarks`` and ``plot``.
+        A ``Comparison``: a table of ``method, error, relative_error, relative_error_se``, best
+        first, with ``tidy``, ``best``, ``remarks`` and ``plot``.
+
+    Example:
+        >>> import numpy as np, polars as pl, pcs_jax as pcs
+        >>> noise = np.random.default_rng(0).normal(size=40)
+        >>> data = pl.DataFrame({"shop": np.arange(40) % 4, "sales": noise})
+        >>> pcs.compare(data, "sales", "shop", methods=["pcs"]).best
+        'pcs'
     """
-    table = as_table(data)
+    arguments, table = dict(locals()), as_table(data)
     for name, value, least in (("folds", folds, 2), ("seed", seed, 0)):
         if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
             raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    columns = named_columns(
-        table,
-        y,
-        groups=groups,
-        by=by,
-        weights=weights,
-        trials=trials,
-        exposure=exposure,
-        cluster=cluster,
-        target=target,
-        levels=levels,
-    )
+    columns = Columns.named(table, arguments)
     raw = _options(resolve(RAW), dataclasses.replace(columns, target=[], cluster=None), variance)
     chosen = None if methods is None else _chosen(methods)
     for method in (chosen or {}).values():
@@ -79,40 +77,37 @@ def compare(
     if columns.levels and chosen and not any(one.accepts_levels for one in chosen.values()):
         raise ValueError("none of these methods can use levels; leave them out, or add multilevel")
 
-    whole = read(table, dataclasses.replace(columns, levels=columns.levels or columns.groups))
-    if raw.counted:
-        refuse_impossible_counts(whole.statistics, whole.layout, columns.y, columns.trials)
-    blocks = _blocks(table, columns, whole, variance, int(folds), np.random.default_rng(seed))
-    training = _training(whole, blocks, int(folds))
+    whole = read_rows(table, dataclasses.replace(columns, levels=columns.levels or columns.groups))
+    check_events(whole.statistics, whole.layout, raw)
+    rng = np.random.default_rng(seed)
+    blocks = folding.cut(table, columns, whole.statistics, variance, int(folds), rng)
+    training = folding.training(whole, blocks, int(folds))
     place = blocks.fold * len(whole.statistics.count) + blocks.cell
-    problems = training.layout.problems
-    scored = (problems.sum(training.statistics.count) > 0)[problems.index[place]]
-    weight = scored * blocks.weight / blocks.weight.max()
+    scored = training.layout.problems.total(training.statistics.count)[place] > 0
+    weight = scored * blocks.sums.total() / blocks.sums.total().max()
 
-    def losses(options: Options) -> np.ndarray:
-        gap = blocks.sums.mean - _predictions(training, options, columns)[place]
-        return np.bincount(blocks.unit, weight * (blocks.sums.square + gap**2)) / weight.sum()
-
-    found, left_out, unclustered = {}, {}, []
-    rivals = _applicable(whole, columns, raw) if chosen is None else chosen
-    for name, method in ({RAW: raw.method} | rivals).items():
+    def attempt(name: str, method: Method) -> np.ndarray | str:
+        """The method's share of its error in each unit, or why it could not be fitted."""
         try:
             options = raw if name == RAW else _options(method, columns, variance)
-            found[name] = losses(options)
+            gap = blocks.sums.mean - _predictions(training, options)[place]
         except ValueError as error:
             # The folds are by groups only to the solver.
             cause = str(error).removeprefix("cannot shrink any by group: ")
             if chosen is not None or name == RAW:
                 raise ValueError(f"cannot fit {name} with a fold held out: {cause}") from None
-            left_out[name] = cause.split(";")[0]
-        else:
-            if name != RAW and options.cluster != columns.cluster:
-                unclustered.append(name)
+            return cause.split(";")[0]
+        return np.bincount(blocks.unit, weight * (blocks.sums.square + gap**2)) / weight.sum()
+
+    rivals = {RAW: raw.method} | (_applicable(whole, columns) if chosen is None else chosen)
+    tried = dict(zip(rivals, map(attempt, rivals, rivals.values()), strict=True))
+    found = {name: losses for name, losses in tried.items() if not isinstance(losses, str)}
+    unclustered = [x for x in found if columns.cluster and not rivals[x].accepts_covariance]
 
     used = counted(int(whole.statistics.count.sum()), "row")
     remarks = [
         f"Squared error in predicting {columns.y}, over {folds} folds of {blocks.held_out}.",
-        f"{used} used, {whole.rows.describe()}.",
+        f"{used} used, {describe_left_out(whole.left_out)}.",
     ]
     if not scored.all():
         remarks.append(
@@ -123,7 +118,9 @@ def compare(
             "Fitted as if rows were independent, since they cannot use cluster, here or in fit: "
             f"{', '.join(unclustered)}."
         )
-    remarks += [f"Left out {name}: {reason}." for name, reason in left_out.items()]
+    remarks += [
+        f"Left out {name}: {reason}." for name, reason in tried.items() if name not in found
+    ]
     return Comparison(found, remarks, str(columns.y), whole.layout.keys.implementation)
 
 
@@ -145,9 +142,11 @@ def _chosen(methods: Any) -> dict[str, Method]:
     return chosen
 
 
-def _applicable(whole: Reading, columns: Columns, raw: Options) -> dict[str, Method]:
+def _applicable(whole: Reading, columns: Columns) -> dict[str, Method]:
     """The methods that suit this kind of outcome, these factors and this target."""
-    outcome = recognise(whole.statistics, Problems(np.array([len(whole.layout.keys)])), raw.counted)
+    outcome = recognise(
+        whole.statistics, Problems(np.array([len(whole.layout.keys)])), columns.counted
+    )
     kind = None
     if outcome.events.all():
         kind = "share" if outcome.share.all() else "count"
@@ -164,66 +163,23 @@ def _applicable(whole: Reading, columns: Columns, raw: Options) -> dict[str, Met
 
 
 def _options(method: Method, columns: Columns, variance: str) -> Options:
-    check_options(method, target=bool(columns.target))
-    return Options(
-        outcome=columns.y,
-        method=method,
-        level=None,
-        variance=variance,
+    """The options without the clusters and levels that this method cannot use."""
+    usable = dataclasses.replace(
+        columns,
         cluster=columns.cluster if method.accepts_covariance else None,
-        trials=columns.trials,
-        exposure=columns.exposure,
+        levels=columns.levels if method.accepts_levels else [],
+    )
+    return Options(
+        columns=with_factors(usable, method), method=method, level=None, variance=variance
     )
 
 
-def _blocks(
-    table: Table,
-    columns: Columns,
-    whole: Reading,
-    variance: str,
-    folds: int,
-    rng: np.random.Generator,
-) -> folding.Blocks:
-    if columns.cluster is not None:
-        return folding.cluster_blocks(table, columns, folds, rng)
-    trials = columns.trials is not None
-    modelled = columns.size is not None and columns.weights is None
-    modelled = modelled and variance in ("auto", "pooled")
-    if modelled and folding.can_be_thinned(whole.statistics, trials):
-        return folding.event_blocks(whole.statistics, trials, folds, rng)
-    if (rows := int(whole.statistics.count.sum())) < folds:
-        raise ValueError(f"{folds} folds need as many rows, but {rows} can be used")
-    return folding.row_blocks(table, columns, folds, rng)
-
-
-def _training(whole: Reading, blocks: folding.Blocks, folds: int) -> Reading:
-    """Every fold's training cells as further problems of one batch, so that it compiles once."""
-    layout, target = whole.layout, whole.target
-    cells = np.tile(np.arange(len(layout.keys)), folds)
-    problems = Problems(np.tile(layout.problems.sizes, folds))
-    levels = Levels()
-    levels.update({name: codes[cells] for name, codes in (whole.levels or {}).items()})
-    return Reading(
-        statistics=folding.training_sums(blocks, whole.statistics, folds),
-        layout=dataclasses.replace(layout, keys=layout.keys[cells], problems=problems),
-        rows=whole.rows,
-        target=None if target is None else dataclasses.replace(target, design=target.design[cells]),
-        levels=levels,
+def _predictions(training: Reading, options: Options) -> np.ndarray:
+    """What ``predict`` would give each training cell."""
+    columns = options.columns
+    reading = dataclasses.replace(
+        training,
+        target=training.target if columns.target else None,
+        levels=training.levels if columns.levels else None,
     )
-
-
-def _predictions(training: Reading, options: Options, columns: Columns) -> np.ndarray:
-    """What ``predict`` would give each training cell, with or without rows."""
-    method, sums, problems = options.method, training.statistics, training.layout.problems
-    found = estimate(
-        sums if options.cluster is not None else dataclasses.replace(sums, pairs=None),
-        training.layout,
-        options,
-        rows=training.rows,
-        target=training.target if method.accepts_target else None,
-        levels=training.levels if method.accepts_levels and factors(method, columns) else None,
-    )
-    overall = quotient(problems.sum(sums.count * sums.mean), problems.sum(sums.count))
-    new = np.where(np.isnan(found.cells.fitted), problems.to_rows(overall), found.cells.fitted)
-    raw = np.where(sums.count > 0, sums.mean, new)
-    return np.where(np.isnan(found.cells.estimate), raw, found.cells.estimate)
+    return predict_cells(estimate(reading, options))[0]

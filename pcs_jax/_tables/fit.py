@@ -1,21 +1,17 @@
 """From a table of rows to shrunk means."""
 
-import dataclasses
 from typing import Any
 
-import narwhals as nw
-
 from pcs_jax._arrays.checks import confidence_level
-from pcs_jax._engine.task import check_options
 from pcs_jax._methods.registry import resolve
-from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables.labels.frames import Table, as_table
+from pcs_jax._protocol.method import Method
+from pcs_jax._tables.labels.frames import as_table
 from pcs_jax._tables.model.estimation import estimate
-from pcs_jax._tables.options import Options
-from pcs_jax._tables.read.eager import read_eager
-from pcs_jax._tables.read.lazy import read_lazy
-from pcs_jax._tables.read.reading import Columns, Reading, named_columns
+from pcs_jax._tables.options import Columns, Options
+from pcs_jax._tables.read.levels import with_factors
+from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.results.fit import Fit
+from pcs_jax._text.names import ClusterType, MethodName, VarianceRule
 
 
 def fit(
@@ -24,13 +20,13 @@ def fit(
     groups: str | list[str],
     *,
     by: str | list[str] | None = None,
-    method: str | Method = "pcs",
-    variance: str = "auto",
+    method: MethodName | Method = "pcs",
+    variance: VarianceRule = "auto",
     weights: str | None = None,
     trials: str | None = None,
     exposure: str | None = None,
     cluster: str | None = None,
-    cluster_type: str = "CR2",
+    cluster_type: ClusterType = "CR2",
     covariates: str | list[str] | None = None,
     target: str | list[str] | None = None,
     levels: str | list[str] | None = None,
@@ -45,7 +41,11 @@ def fit(
         y: the outcome's column.
         groups: the columns whose labels define the cells that borrow from each other.
         by: columns that split the data into independent problems, solved as one batch.
-        method: a name or a ``Method``.
+        method: a ``Method``, or a name. ``"pcs"`` suits a few cells, and ``"eb"`` many;
+            ``"eb_trend"`` means that follow cell size; ``"multilevel"`` cells that share labels;
+            ``"beta_binomial"`` and ``"gamma_poisson"`` shares and counts. ``"ols"`` leaves the
+            means alone. There are also ``"james_stein"`` and ``"sure"``, and the paper's
+            ``"ridge"``, ``"grr"``, ``"kernel"`` and ``"mallows"``.
         variance: ``"cell"``, ``"pooled"``, ``"moderated"``, or ``"auto"`` to suit the method and
             the outcome.
         weights: a column of relative row weights.
@@ -62,60 +62,20 @@ def fit(
         level: the coverage of the intervals.
 
     Returns:
-        A result with ``tidy``, ``contrast``, ``did``, ``predict`` and ``plot``.
+        A ``Fit``, with ``tidy``, ``contrast``, ``did``, ``predict`` and ``plot``.
+
+    Example:
+        >>> import polars as pl, pcs_jax as pcs
+        >>> data = pl.DataFrame({"shop": list("aabbccdd"), "sales": [1, 3, 2, 6, 5, 7, 2, 4]})
+        >>> pcs.fit(data, "sales", "shop").tidy()["estimate"].round(2).to_list()
+        [2.18, 3.96, 5.75, 3.07]
     """
-    table, method = as_table(data), resolve(method)
-    columns = named_columns(
-        table,
-        y,
-        groups=groups,
-        by=by,
-        weights=weights,
-        trials=trials,
-        exposure=exposure,
-        cluster=cluster,
-        covariates=covariates,
-        target=target,
-        levels=levels,
-    )
-    columns = dataclasses.replace(columns, levels=factors(method, columns))
-    check_options(method, target=bool(columns.target))
+    arguments, table, resolved = dict(locals()), as_table(data), resolve(method)
     options = Options(
-        outcome=columns.y,
-        method=method,
+        columns=with_factors(Columns.named(table, arguments), resolved),
+        method=resolved,
         level=confidence_level(level),
         variance=variance,
-        cluster=columns.cluster,
         cluster_type=cluster_type,
-        covariates=columns.covariates,
-        trials=columns.trials,
-        exposure=columns.exposure,
     )
-    cells = read(table, columns)
-    found = estimate(
-        cells.statistics,
-        cells.layout,
-        options,
-        rows=cells.rows,
-        target=cells.target,
-        levels=cells.levels,
-    )
-    return Fit(found)
-
-
-def factors(method: Method, columns: Columns) -> list[str]:
-    """The columns whose labels are the method's levels."""
-    if columns.levels and not method.accepts_levels:
-        raise ValueError(
-            f"method {method_name(method)} cannot use levels; leave them out, or use multilevel"
-        )
-    if method.accepts_levels and getattr(method, "levels", None) is None:
-        return columns.levels or columns.groups
-    return columns.levels
-
-
-def read(table: Table, columns: Columns) -> Reading:
-    """The table's cells, summed here or by its own engine."""
-    if isinstance(table, nw.LazyFrame):
-        return read_lazy(table, columns)
-    return read_eager(table, columns)
+    return Fit(estimate(read_rows(table, options.columns), options))

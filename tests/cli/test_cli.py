@@ -1,4 +1,5 @@
 import datetime
+import inspect
 import io
 import json
 import sys
@@ -19,6 +20,7 @@ from reference import TABLE_7_1, python
 
 import pcs_jax as pcs
 from pcs_jax.__main__ import main
+from pcs_jax._cli import app
 from pcs_jax._files import columnar, store
 from pcs_jax._text import progress
 
@@ -271,3 +273,9 @@ def test_errors_are_one_line_and_write_nothing(run, tmp_path, command, message):
 def test_help_does_not_load_jax(arguments):
     code = "import sys; sys.modules['jax'] = None; from pcs_jax.__main__ import main; main()"
     assert "pcs-jax" in python("-c", code, *arguments.split())
+
+
+@pytest.mark.parametrize("name", ["fit", "fit_summary", "compare"])
+def test_a_command_has_every_option_of_its_function(name):
+    command, function = (inspect.signature(getattr(x, name)).parameters for x in (app, pcs))
+    assert function.keys() - command.keys() == {"data"}

@@ -14,8 +14,7 @@ from scipy import stats
 import pcs_jax as pcs
 from pcs_jax._tables.labels.codes import Codes
 from pcs_jax._tables.labels.layout import Problems, Segments
-from pcs_jax._tables.model.clusters import clustered_means
-from pcs_jax._tables.model.covariates import adjusted_means
+from pcs_jax._tables.model.sandwich import sandwich
 from pcs_jax._tables.read.statistics import cell_statistics
 
 CELLS, DID = ["arm", "t"], ({"arm": 1}, {"t": 1})
@@ -98,10 +97,7 @@ def test_cr2_forms_no_matrix_of_a_clusters_rows(rng, adjusted):
     statistics = cell_statistics(rng.normal(size=size), cells, cluster=cluster, covariates=x)
     problems = Problems(np.array([4]))
     tracemalloc.start()
-    if adjusted:
-        found = adjusted_means(statistics, problems, pooled=False, cluster_type="CR2")
-    else:
-        found = clustered_means(statistics, problems, "CR2")
+    found = sandwich(statistics, problems, pooled=False, cluster_type="CR2")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 400 * size

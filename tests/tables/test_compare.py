@@ -41,7 +41,7 @@ def in_every_fold(rng):
     ("method", "options"),
     [
         ("james_stein", {"weights": "w"}),
-        pytest.param("eb", {}, marks=pytest.mark.slow),
+        pytest.param("eb", {"weights": "w"}, marks=pytest.mark.slow),
         pytest.param("multilevel", {"levels": "district"}, marks=pytest.mark.slow),
         pytest.param("eb_trend", {"target": "district"}, marks=pytest.mark.slow),
     ],
@@ -50,7 +50,9 @@ def in_every_fold(rng):
 def test_leaving_one_cluster_out_matches_fit_and_predict(rng, method, options):
     data = in_every_fold(rng)
     # One school is seen on one day only, so that its fold must predict an unseen cell.
-    data = data[(data.school > 0) | (data.day == 2)].assign(w=lambda rows: 1 + rows.day)
+    data = data[(data.school > 0) | (data.day == 2)].assign(
+        w=lambda rows: rng.lognormal(size=len(rows))
+    )
     if method == "james_stein":
         # It is fitted with the clusters, of which it needs more than cells.
         data = data[data.school.between(1, 3)]

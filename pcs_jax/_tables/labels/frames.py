@@ -144,15 +144,26 @@ def require_distinct(**roles: list[str]) -> None:
             raise ValueError(f"column {name!r} is named more than once, in {where}")
 
 
-def is_numeric(series: Series) -> bool:
-    """Whether the column's type is a number or a truth value."""
-    return series.dtype.is_numeric() or series.dtype == nw.Boolean
+def is_numeric(dtype: nw.dtypes.DType) -> bool:
+    """Whether the type is a number or a truth value."""
+    return dtype.is_numeric() or dtype == nw.Boolean
+
+
+def lazy_numbers(name: str, plain: str, dtype: nw.dtypes.DType) -> nw.Expr:
+    """A lazy table's column in float64, null where it is missing. The table calls it ``plain``."""
+    if not is_numeric(dtype):
+        raise TypeError(
+            f"column {name!r} must hold numbers, but has the type {dtype}; "
+            "cast it, or collect the table first"
+        )
+    column = nw.col(plain).cast(nw.Float64)
+    return column.fill_nan(None) if dtype.is_float() else column
 
 
 def read_numbers(frame: Frame, name: str) -> np.ndarray:
     """The column in float64, with NaN where it is missing."""
     series = frame.get_column(name)
-    if is_numeric(series):
+    if is_numeric(series.dtype):
         if series.dtype == nw.Decimal and frame.implementation.is_pandas():
             return series.to_native().to_numpy(float, na_value=np.nan)
         return np.asarray(series.cast(nw.Float64).to_numpy(), float)

@@ -1,6 +1,7 @@
 """Which cells a table has, and which problem each belongs to."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,12 @@ from pcs_jax._tables.labels.frames import Frame, take_rows
 from pcs_jax._text.display import counted
 
 
+@dataclasses.dataclass(eq=False)
 class Segments:
-    """Sums over the items of each segment on the host: a ``Grouping`` for NumPy."""
+    """Items, such as rows, that each belong to one of some segments, such as cells."""
 
-    def __init__(self, index: np.ndarray, size: int) -> None:
-        self.index, self.size = index, size
+    index: np.ndarray
+    size: int
 
     def count(self) -> np.ndarray:
         return np.bincount(self.index, minlength=self.size)
@@ -25,23 +27,36 @@ class Segments:
         sums = [self.sum(x) for x in column.reshape(len(column), -1).T]
         return np.reshape(np.transpose(sums), (self.size, *column.shape[1:]))
 
-    def count_and_sum(self, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.count().astype(float), self.sum(column)
-
     def sums(self, *columns: np.ndarray) -> list[np.ndarray]:
         return [self.sum(column) for column in columns]
 
-    def to_rows(self, per_segment: np.ndarray) -> np.ndarray:
+    def extreme(self, pick: np.ufunc, column: np.ndarray) -> np.ndarray:
+        """Each segment's ``np.minimum`` or ``np.maximum``, or 0 if it has no items."""
+        result = np.full(self.size, np.inf if pick is np.minimum else -np.inf)
+        pick.at(result, self.index, column)
+        return np.where(np.isinf(result), 0, result)
+
+    def expand(self, per_segment: np.ndarray) -> np.ndarray:
+        """Each item's segment's value."""
         return per_segment.take(self.index, 0)
 
 
+@dataclasses.dataclass(eq=False)
 class Problems(Segments):
     """The C cells of P problems, stored one problem after another."""
 
-    def __init__(self, sizes: np.ndarray) -> None:
-        super().__init__(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
-        self.sizes = sizes
-        self.starts = np.cumsum(sizes) - sizes
+    index: np.ndarray = dataclasses.field(init=False)
+    size: int = dataclasses.field(init=False)
+    sizes: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.size = len(self.sizes)
+        self.index = np.repeat(np.arange(self.size), self.sizes)
+        self.starts = np.cumsum(self.sizes) - self.sizes
+
+    def total(self, column: np.ndarray) -> np.ndarray:
+        """For each cell [C], the sum over its problem."""
+        return np.repeat(np.add.reduceat(column, self.starts), self.sizes, 0)
 
 
 class RowFilter:
@@ -66,14 +81,16 @@ class RowFilter:
     def codes(self, codes: Codes) -> Codes:
         return Codes(self.apply(codes.values), codes.size)
 
-    def describe(self) -> str:
-        reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
-        total = f"{counted(sum(self.left_out.values()), 'row')} left out"
-        return f"{total} ({reasons})" if reasons else total
+
+def describe_left_out(left_out: dict[str, int]) -> str:
+    """Such as ``3 rows left out (3 with no y)``."""
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in left_out.items())
+    total = f"{counted(sum(left_out.values()), 'row')} left out"
+    return f"{total} ({reasons})" if reasons else total
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The labels of each cell, in a frame of the user's kind."""
 
     keys: Frame
@@ -89,25 +106,30 @@ class Layout:
         return describe_row(self.keys, self.keys.columns, cell)
 
 
+class Placement(NamedTuple):
+    """Where the rows of a frame fall among the cells."""
+
+    frame: Frame
+    rows: RowFilter
+    layout: TableLayout
+    cells: Segments  # each kept row's cell
+    example: np.ndarray  # [C], one row of the frame from each cell
+
+
 def describe_row(frame: Frame, names: list[str], row: int | np.integer) -> str:
     """Such as ``state = 'NJ', year = 1992``, with a long label cut short."""
     labels = take_rows(frame, names, np.array([row])).row(0)
     return ", ".join(f"{name} = {label!r:.200}" for name, label in zip(names, labels, strict=True))
 
 
-def lay_out(
-    frame: Frame, by: list[str], groups: list[str], rows: RowFilter
-) -> tuple[Layout, Segments, np.ndarray]:
-    """The layout, the cell of each kept row, and one row of ``frame`` from each cell."""
-    if not groups:
-        raise ValueError("groups must name at least one column")
+def lay_out(frame: Frame, by: list[str], groups: list[str], rows: RowFilter) -> Placement:
+    """Find the cells, and leave out the rows that lack a label."""
     encoded = [encode(frame.get_column(name)) for name in by + groups]
     for name, codes in zip(by + groups, encoded, strict=True):
         rows.drop(codes.values < 0, f"with no {name}")
     if not rows.kept.any():
-        raise ValueError(
-            f"no row can be used: {rows.describe()}" if len(frame) else "the table has no rows"
-        )
+        cause = f"no row can be used: {describe_left_out(rows.left_out)}"
+        raise ValueError(cause if len(frame) else "the table has no rows")
     cell, example = densify(cross([rows.codes(codes) for codes in encoded], frame.implementation))
     if not rows.complete:
         example = np.flatnonzero(rows.kept)[example]
@@ -116,5 +138,5 @@ def lay_out(
     for codes in encoded[: len(by)]:
         begins[1:] |= np.diff(codes.values[example]) != 0
     problems = Problems(np.diff(np.flatnonzero(begins), append=len(example)))
-    layout = Layout(take_rows(frame, by + groups, example), by, groups, problems)
-    return layout, Segments(cell, len(example)), example
+    layout = TableLayout(take_rows(frame, by + groups, example), by, groups, problems)
+    return Placement(frame, rows, layout, Segments(cell, len(example)), example)

@@ -10,8 +10,11 @@ from statistics import NormalDist
 import numpy as np
 
 from pcs_jax._tables.labels.layout import Problems
-from pcs_jax._tables.model.findings import Findings
-from pcs_jax._tables.model.outcomes import Outcome, event_variance
+from pcs_jax._tables.model.outcomes import OutcomeKind, event_variance
+from pcs_jax._tables.model.programs import CellResults, EventCounts, ProblemResults
+from pcs_jax._tables.model.raw_means import RawMeans
+from pcs_jax._tables.model.sandwich import Sandwich
+from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 
 Cautions = dict[str, np.ndarray]
@@ -27,28 +30,38 @@ FEWEST_CR2_DOF = 3.99
 _FEWEST_CR1_CLUSTERS = 9.99
 
 
-def of_rows(
-    found: Findings, statistics: CellStatistics, outcome: Outcome, *, modelled: bool
+def collect(
+    statistics: CellStatistics,
+    problems: Problems,
+    outcome: OutcomeKind,
+    means: RawMeans,
+    cells: CellResults,
+    solved: ProblemResults,
+    options: Options,
 ) -> Cautions:
-    """Every caution for a fit to rows. ``modelled`` variances are binomial or Poisson."""
-    problems = found.layout.problems
+    """Every caution for one fit."""
     spread, dof = _pearson(statistics, outcome, problems)
-    if modelled:
+    size, cause = statistics.size_or_count(), ("cell size", "use the method eb_trend")
+    if isinstance(means.cells, EventCounts):
         cautions = _overdispersion(spread, dof, problems) | _fractional(statistics, problems)
+    elif np.isinf(statistics.high).all():
+        # The variances were given, so nothing is known of the rows.
+        advice = "give var and count if they are means of rows, or put the cause in a target"
+        cautions, size, cause = {}, quotient(1, cells.se**2), ("their standard errors", advice)
     else:
-        served = found.scored & (outcome.share | (spread <= _POISSON_LIKE))
-        cautions = _skew(statistics, problems, ~served) | _few_clusters(found)
+        scored = problems.sum(means.sampling.dispersion) > 0
+        served = scored & (outcome.share | (spread <= _POISSON_LIKE))
+        cautions = _skew(statistics, problems, ~served) | _few_clusters(means.sandwich, problems)
         cautions |= _dominant_row(statistics, problems)
-    size = statistics.size_or_count()
-    return cautions | means_follow(found, size, "cell size", "use the method eb_trend")
-
-
-def biased_rule(rule: str) -> str:
-    """The caution for a named variance rule under which weights depend on the means' errors."""
-    return (
-        f"the cells' variances follow their means, so {rule} variances bias the estimates; "
-        "leave variance at auto"
-    )
+    if options.method.interval != "raw":
+        cautions |= _means_follow(means.mean, cells, solved.tau2, problems, size, *cause)
+    if options.variance in ("cell", "moderated") and means.follow is not None:
+        message = (
+            f"the cells' variances follow their means, so {options.rule} variances bias the "
+            "estimates; leave variance at auto"
+        )
+        cautions[message] = means.follow
+    return cautions
 
 
 def _threshold(problems: Problems) -> float:
@@ -67,7 +80,7 @@ def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -
     mass = problems.sum(precision)
     skewness = quotient(problems.sum(precision * own), mass)
     # Heavy tails make the cells' skewnesses large too, but of both signs.
-    scatter = problems.sum((precision * (own - problems.to_rows(skewness))) ** 2)
+    scatter = problems.sum((precision * (own - problems.expand(skewness))) ** 2)
     evident = (skewness**2 * mass > _threshold(problems) ** 2) & (
         (skewness * mass) ** 2 > 6 * scatter
     )
@@ -81,14 +94,14 @@ def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -
 
 
 def _pearson(
-    statistics: CellStatistics, outcome: Outcome, problems: Problems
+    statistics: CellStatistics, outcome: OutcomeKind, problems: Problems
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows' variance as a multiple of the binomial or Poisson one [P], and its dof [P]."""
     if not outcome.events.any():
         return np.zeros(problems.size), np.zeros(problems.size)
     size = statistics.size_or_count()
     chance = event_variance(statistics.mean, outcome, problems)
-    usable = (chance > 0) & problems.to_rows(outcome.events)
+    usable = (chance > 0) & problems.expand(outcome.events)
     dof = problems.sum(usable * (statistics.count - 1))
     return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
 
@@ -128,43 +141,47 @@ def _dominant_row(statistics: CellStatistics, problems: Problems) -> Cautions:
     return {message: problems.sum(lost) > 0}
 
 
-def _few_clusters(found: Findings) -> Cautions:
-    correlated = found.correlated
-    if correlated is None or correlated.clustering is None:
+def _few_clusters(found: Sandwich | None, problems: Problems) -> Cautions:
+    if found is None or found.clustering is None:
         return {}
-    if correlated.contrast_dof is None:
-        few = correlated.clustering.effective < _FEWEST_CR1_CLUSTERS
+    if found.correlated.cr2 is None:
+        few = found.clustering.effective < _FEWEST_CR1_CLUSTERS
         message = (
             "a cell has too few clusters, or a few that dominate it, so CR1 intervals are too "
             "short; use cluster_type CR2"
         )
     else:
-        few = (correlated.dof < FEWEST_CR2_DOF) | (correlated.clustering.per_cell() < 5)
+        few = (found.dof < FEWEST_CR2_DOF) | (found.clustering.per_cell() < 5)
         message = (
             "a cell has too few clusters, or a few that dominate it (under 4 degrees of freedom), "
             "so intervals that involve it are wide and approximate"
         )
-    return {message: found.layout.problems.sum(few) > 0}
+    return {message: problems.sum(few) > 0}
 
 
-def means_follow(found: Findings, size: np.ndarray, name: str, advice: str) -> Cautions:
+def _means_follow(
+    mean: np.ndarray,
+    cells: CellResults,
+    fitted_tau2: np.ndarray,
+    problems: Problems,
+    size: np.ndarray,
+    name: str,
+    advice: str,
+) -> Cautions:
     """Intervals that cover on average need deviations from the target unrelated to ``size``."""
-    if found.method.interval == "raw":
-        return {}
-    problems, cells = found.layout.problems, found.cells
-    deviation = found.mean - cells.fitted
+    deviation = mean - cells.fitted
     usable = np.isfinite(deviation) & (size > 0) & (size < np.inf)
     deviation, count = np.where(usable, deviation, 0), problems.sum(usable)
 
     # Weights that fall with a cell's noise, but know nothing of its own error.
     noise = quotient(problems.sum(np.where(usable, cells.se**2 * size, 0)), count)
-    variance = quotient(problems.to_rows(noise), size)
+    variance = quotient(problems.expand(noise), size)
     tau2 = quotient(problems.sum(usable * (deviation**2 - variance)), count)
-    tau2 = np.where(np.isnan(found.problems.tau2), np.maximum(tau2, 0), found.problems.tau2)
-    weight = quotient(usable, variance + problems.to_rows(tau2))
+    tau2 = np.where(np.isnan(fitted_tau2), np.maximum(tau2, 0), fitted_tau2)
+    weight = quotient(usable, variance + problems.expand(tau2))
 
     def centred(x: np.ndarray) -> np.ndarray:
-        return x - problems.to_rows(quotient(problems.sum(weight * x), problems.sum(weight)))
+        return x - problems.expand(quotient(problems.sum(weight * x), problems.sum(weight)))
 
     log_size, deviation = centred(np.log(np.where(usable, size, 1))), centred(deviation)
     products = weight * log_size * deviation

@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcs_jax._inference.bounded import Sampling
-from pcs_jax._tables.labels.layout import Layout, Problems
+from pcs_jax._cells.sampling import Sampling
+from pcs_jax._protocol.method import method_name
+from pcs_jax._tables.labels.layout import Problems, TableLayout
+from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 
 _FEW_EVENTS = 10
 
 
-class Outcome(NamedTuple):
+class OutcomeKind(NamedTuple):
     """What each problem's [P] rows show of their outcome."""
 
     low: np.ndarray  # 0 if no mean can be less, or −inf
@@ -22,8 +24,12 @@ class Outcome(NamedTuple):
     def share(self) -> np.ndarray:
         return self.events & (self.high == 1)
 
+    def sampling(self, problems: Problems) -> Sampling:
+        """For each cell, the outcome's range and nothing more."""
+        return Sampling.within(problems.expand(self.low), problems.expand(self.high))
 
-def recognise(statistics: CellStatistics, problems: Problems, counted: str | None) -> Outcome:
+
+def recognise(statistics: CellStatistics, problems: Problems, counted: str | None) -> OutcomeKind:
     """The outcome's kind: as ``counted`` says, ``"trials"`` or ``"exposure"``, or as rows show.
 
     Whole numbers that are not negative have the floor 0, and count events if one of them is 0.
@@ -31,21 +37,23 @@ def recognise(statistics: CellStatistics, problems: Problems, counted: str | Non
     """
     if counted is not None:
         ones = np.ones(problems.size)
-        return Outcome(0 * ones, ones * (1 if counted == "trials" else np.inf), ones > 0)
+        return OutcomeKind(0 * ones, ones * (1 if counted == "trials" else np.inf), ones > 0)
     seen = statistics.count > 0
     least = np.minimum.reduceat(np.where(seen, statistics.low, np.inf), problems.starts)
     most = np.maximum.reduceat(np.where(seen, statistics.high, -np.inf), problems.starts)
     whole = problems.sum(seen & ~statistics.whole) == 0
     floored = (least == 0) | ((least > 0) & (whole | (most == 1)))
     capped = floored & ((most == 1) | (most == 0))
-    return Outcome(
+    return OutcomeKind(
         low=np.where(floored, 0, -np.inf),
         high=np.where(capped, 1, np.inf),
         events=whole & (capped | (least == 0)),
     )
 
 
-def has_rare_events(statistics: CellStatistics, outcome: Outcome, problems: Problems) -> np.ndarray:
+def has_rare_events(
+    statistics: CellStatistics, outcome: OutcomeKind, problems: Problems
+) -> np.ndarray:
     """Whether each problem [P] has so few events to a cell that their variances mislead."""
     if not outcome.events.any():
         return outcome.events
@@ -55,28 +63,35 @@ def has_rare_events(statistics: CellStatistics, outcome: Outcome, problems: Prob
     return outcome.events & (events < _FEW_EVENTS * problems.sum(size > 0))
 
 
-def refuse_impossible_counts(
-    statistics: CellStatistics, layout: Layout, outcome: str, trials: str | None
-) -> None:
-    """Raise for negative events, or for more of them than ``trials``."""
-    refuse_cells(layout, statistics.low < 0, f"{outcome!r} counts events, but is negative")
-    if trials is not None:
-        refuse_cells(layout, statistics.high > 1, f"{outcome!r} is more than its trials {trials!r}")
+def check_events(statistics: CellStatistics, layout: TableLayout, options: Options) -> None:
+    """Raise for events that are negative or above their trials, or that a method cannot count."""
+    columns, kind = options.columns, options.method.outcome
+
+    def refuse(wrong: np.ndarray, fault: str, advice: str = "") -> None:
+        if (wrong := wrong & (statistics.count > 0)).any():
+            raise ValueError(f"{fault} where {layout.describe_cell(wrong.argmax())}{advice}")
+
+    if columns.counted:
+        refuse(statistics.low < 0, f"{columns.y!r} counts events, but is negative")
+        if columns.trials is not None:
+            refuse(statistics.high > 1, f"{columns.y!r} is more than its trials {columns.trials!r}")
+    elif kind is not None:
+        wrong = ~statistics.whole | (statistics.low < 0)
+        needed, advice = "a count", "; for rates, give the events and exposure"
+        if kind == "share":
+            wrong |= statistics.high > 1
+            needed, advice = "0 or 1", "; for events out of several, give trials"
+        fault = f"method {method_name(options.method)} needs {columns.y!r} to be {needed}"
+        refuse(wrong, f"{fault} in every row, and it is not", advice)
 
 
-def refuse_cells(layout: Layout, wrong: np.ndarray, fault: str, advice: str = "") -> None:
-    """Raise for the first of the ``wrong`` cells, if there is one."""
-    if wrong.any():
-        raise ValueError(f"{fault} where {layout.describe_cell(wrong.argmax())}{advice}")
-
-
-def event_variance(mean: np.ndarray, outcome: Outcome, problems: Problems) -> np.ndarray:
+def event_variance(mean: np.ndarray, outcome: OutcomeKind, problems: Problems) -> np.ndarray:
     """The binomial or Poisson variance [C] of one trial, or of one unit of exposure."""
-    return mean * (1 - mean / problems.to_rows(outcome.high))
+    return mean * (1 - mean / problems.expand(outcome.high))
 
 
 def dispersion(
-    statistics: CellStatistics, variance: np.ndarray, outcome: Outcome, problems: Problems
+    statistics: CellStatistics, variance: np.ndarray, outcome: OutcomeKind, problems: Problems
 ) -> np.ndarray:
     """The φ [C] at which each mean's ``variance`` is φ times its ``event_variance``.
 
@@ -85,22 +100,9 @@ def dispersion(
     """
     unit = statistics.concentration() if statistics.size is None else quotient(1, statistics.size)
     chance = event_variance(statistics.mean, outcome, problems) * unit
-    known = (variance > 0) & (chance > 0) & problems.to_rows(outcome.events)
+    known = (variance > 0) & (chance > 0) & problems.expand(outcome.events)
     weight = known * statistics.count**2
     common = quotient(problems.sum(weight * variance), problems.sum(weight * chance), 1)
-    effect = np.where(known, quotient(variance, chance, 1), problems.to_rows(common))
-    effect = np.where(problems.to_rows(outcome.share), np.maximum(effect, 1), effect)
-    return np.where(problems.to_rows(outcome.events), effect * unit, 0)
-
-
-def sampling_within(outcome: Outcome, problems: Problems) -> Sampling:
-    """A law that says no more than the outcome's range."""
-    zeros = np.zeros(len(problems.index))
-    return Sampling(
-        low=problems.to_rows(outcome.low),
-        high=problems.to_rows(outcome.high),
-        variance=zeros,
-        dof=zeros + np.inf,
-        dispersion=zeros,
-        exact=zeros > 0,
-    )
+    effect = np.where(known, quotient(variance, chance, 1), problems.expand(common))
+    effect = np.where(problems.expand(outcome.share), np.maximum(effect, 1), effect)
+    return np.where(problems.expand(outcome.events), effect * unit, 0)

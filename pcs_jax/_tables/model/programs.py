@@ -1,4 +1,4 @@
-"""Solving problems of different sizes as a few padded batches, in float64."""
+"""Every call from a table into JAX: its problems, solved as a few padded batches in float64."""
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
-from pcs_jax._arrays.status import Status
-from pcs_jax._cells.cells import Cells, replace
-from pcs_jax._cells.moments import Moments
-from pcs_jax._cells.variance_rules import rule_variances, variances_follow_means
+from pcs_jax._cells.cells import Cells, RowRecord, replace
+from pcs_jax._cells.sampling import Sampling
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, check_method, for_each_problem
+from pcs_jax._inference.bounded import sampling_of
 from pcs_jax._inference.intervals import bounds
 from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._tables.labels.layout import Problems
-from pcs_jax._tables.model.covariance import Correlated
+from pcs_jax._tables.model.covariance import Covariance
+from pcs_jax._tables.read.levels import Levels
 from pcs_jax._tables.read.target import Target
 
 # Padding that costs less than compiling for one more shape.
@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     dof: Any
 
 
-class Counts(NamedTuple):
+class EventCounts(NamedTuple):
     """Events [C] out of trials, or else per unit of exposure."""
 
     events: Any
@@ -68,77 +68,39 @@ class ProblemResults(NamedTuple):
     factor_variances: Any = None  # [P, K], for a method with levels
 
 
-def follow_means(moments: Moments, problems: Problems) -> np.ndarray:
-    """Whether each problem's [P] variances follow its means, so that the rule "auto" pools."""
-    return variances_follow_means(moments, _adder(problems))[problems.starts]
-
-
-def apply_rule(
-    moments: Moments, problems: Problems, rule: str, follow: np.ndarray | None
-) -> Summary:
-    """The cells that a variance rule makes, with a variance of NaN where none can be estimated."""
-    pools = None if follow is None else problems.to_rows(follow)
-    variance, dof = rule_variances(moments, rule, _adder(problems), pools)
-    variance[(dof == 0) & (moments.count > 0)] = np.nan
-    return Summary(moments.mean, variance, moments.count, dof)
-
-
-def _adder(problems: Problems) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda x: np.repeat(np.add.reduceat(x, problems.starts), problems.sizes)
-
-
 def solve_ragged(
-    statistics: Moments | Summary | Counts,
+    statistics: Summary | EventCounts,
     problems: Problems,
     method: Method,
     *,
-    rule: str = "cell",
-    target: Target | None = None,
-    correlated: Correlated | None = None,
-    levels: np.ndarray | None = None,
-    level: float | None = None,
+    target: Target | None,
+    levels: Levels | None,
+    covariance: Covariance | None,
+    sampling: Sampling | None,
+    level: float | None,
 ) -> tuple[CellResults, ProblemResults]:
-    """Run the method on every problem, with the cells' ``levels`` [C, K] if it takes them.
-
-    ``rule`` applies to ``Moments``, and ``level`` None leaves the intervals out.
-    """
+    """Run the method on every problem. ``level`` None leaves the intervals out."""
     if np.ptp(problems.sizes) and levels is None:
         _refuse_parameters_by_cell(method)
-    if isinstance(statistics, Moments):
-        follow = follow_means(statistics, problems) if rule == "auto" else None
-        statistics = apply_rule(statistics, problems, rule, follow)
+    by_cell = statistics, None if target is None else target.design, sampling
     results, cell_order, problem_order = [], [], []
-    for members, width in _batches(problems.sizes, squared=correlated is not None):
+    for members, width in _batches(problems.sizes, squared=covariance is not None):
         if levels is None and any(check_method(method, width).values()):
             raise ValueError(f"a table takes one {method_name(method)}, not a batch of parameters")
         present = np.arange(width) < problems.sizes[members, None]
         cells = problems.starts[members, None] + np.arange(width) * present
-        pad = _padder(cells, present)
-        covariance = None
-        if correlated is not None:
-            place = correlated.blocks.place(cells[:, :, None], cells[:, None])
-            covariance = correlated.entries[place] * (present[:, :, None] & present[:, None])
+        padded = jax.tree.map(_padder(cells, present), by_cell)
+        matrices = None if covariance is None else covariance.dense(cells, present)
         with jax.enable_x64(True):
-            ready = method
-            if levels is not None:
-                ready = method.with_levels(np.where(present[..., None], levels[cells], -1))
-            padded, design = jax.tree.map(
-                pad, (statistics, None if target is None else target.design)
-            )
+            ready = method if levels is None else levels.bind(method, cells, present)
             small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
-            run = _solve_soon if small else _solve_fast
-            found = run(padded, design, covariance, ready, level)
+            found = (_solve_soon if small else _solve_fast)(*padded, matrices, ready, level)
             per_cell, per_problem = jax.device_get(found)
         results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
         cell_order.append(cells[present])
         problem_order.append(members)
     per_cell, per_problem = zip(*results, strict=True)
-    by_cell, by_problem = _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
-    if isinstance(statistics, Summary) and (unknown := statistics.dof == 0).any():
-        by_problem.status[problems.sum(unknown & np.isnan(statistics.variance)) > 0] = (
-            Status.NO_VARIANCE
-        )
-    return by_cell, by_problem
+    return _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
 
 
 def _assemble(parts: Sequence[Any], places: list[np.ndarray]) -> Any:
@@ -164,7 +126,10 @@ def _refuse_parameters_by_cell(method: Method) -> None:
 
 
 def _padder(cells: np.ndarray, present: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda x: np.where(present.reshape(present.shape + (1,) * (x.ndim - 1)), x[cells], 0.0)
+    def pad(x: np.ndarray) -> np.ndarray:
+        return np.where(present.reshape(present.shape + (1,) * (x.ndim - 1)), x[cells], False)
+
+    return pad
 
 
 def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int]]:
@@ -179,14 +144,18 @@ def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int
 
 
 def _solve(
-    statistics: Summary | Counts, target: Any, covariance: Any, method: Method, level: float | None
+    statistics: Summary | EventCounts,
+    target: Any,
+    sampling: Sampling | None,
+    covariance: Any,
+    method: Method,
+    level: float | None,
 ) -> tuple[CellResults, ProblemResults]:
-    if isinstance(statistics, Counts):
+    if isinstance(statistics, EventCounts):
         cells = Cells.from_counts(**statistics._asdict())
     else:
         cells = Cells(statistics.mean, statistics.variance, statistics.count, dof=statistics.dof)
-    if covariance is not None:
-        cells = replace(cells, covariance=covariance)
+    cells = replace(cells, covariance=covariance, _rows=RowRecord(sampling=sampling))
     return for_each_problem(lambda one: _report(solve(one), level), Task(cells, method, target))
 
 
@@ -201,6 +170,8 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     gap = jnp.where(problem.variance > 0, problem.mean - fitted, 0) * scale
     step = jnp.where(problem.observed, problem.mean - estimate, 0) * scale
     moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
+    if (sampling := sampling_of(solution.task.cells, problem.count)) is not None:
+        estimate = jnp.clip(estimate, sampling.low, sampling.high)
     per_cell = CellResults(
         se=jnp.where(problem.observed, root(problem.variance), jnp.nan),
         dof=solution.task.cells.dof,

@@ -5,89 +5,140 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax._arrays.status import Status
 from pcs_jax._cells.moments import Moments, WeightSums
-from pcs_jax._inference.bounded import Sampling
+from pcs_jax._cells.sampling import Sampling
+from pcs_jax._cells.variance_rules import rule_variances, variances_follow_means
 from pcs_jax._tables.labels.layout import Problems
 from pcs_jax._tables.model import outcomes
-from pcs_jax._tables.model.clusters import clustered_means
-from pcs_jax._tables.model.covariance import Correlated
-from pcs_jax._tables.model.covariates import adjusted_means
-from pcs_jax._tables.model.outcomes import Outcome
-from pcs_jax._tables.model.programs import (
-    Counts,
-    Summary,
-    apply_rule,
-    follow_means,
-)
+from pcs_jax._tables.model.outcomes import OutcomeKind
+from pcs_jax._tables.model.programs import EventCounts, Summary
+from pcs_jax._tables.model.sandwich import Sandwich, sandwich
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
+from pcs_jax._text.display import counted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RawMeans:
     """The raw means [C] as a method is given them, and what is known of their errors."""
 
-    cells: Summary | Counts
+    cells: Summary | EventCounts
     mean: np.ndarray
     sampling: Sampling
-    thin: np.ndarray  # has no variance of its own
     problem_dof: np.ndarray  # [P]
-    correlated: Correlated | None = None
-    follow: np.ndarray  # [P], whether the variances were found to follow the means
+    source: str  # where the variances came from, in words
+    notes: dict[str, np.ndarray]  # the cells [C] that each applies to; a later one prevails
+    failures: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # [P] each
+    follow: np.ndarray | None = None  # [P], whether the variances were found to follow the means
+    sandwich: Sandwich | None = None
 
 
 def raw_means(
-    statistics: CellStatistics, problems: Problems, outcome: Outcome, options: Options
+    statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
-    """The means with the variances that the options call for."""
-    if options.correlated:
+    """The means of rows, with the variances that the options call for."""
+    columns = options.columns
+    if columns.correlated:
         return _correlated_means(statistics, problems, outcome, options)
-    if options.method.outcome or (options.counted and options.variance in ("auto", "pooled")):
+    if options.method.outcome or (columns.counted and options.variance in ("auto", "pooled")):
         return _rates(statistics, problems, outcome, options)
     return _independent_means(statistics, problems, outcome, options)
 
 
+def given_means(
+    statistics: CellStatistics, problems: Problems, source: str, options: Options
+) -> RawMeans:
+    """Means whose variances are taken as they are. A cell that lacks one takes the pooled one."""
+    if options.variance not in ("auto", "cell"):
+        raise ValueError(
+            f"variance {options.variance!r} needs var, and count above 1 wherever var is not 0"
+        )
+    count, thin = statistics.count, np.isnan(statistics.square)
+    variance, own_dof = np.where(thin, 0, statistics.square), np.maximum(count - 1, 0)
+    pooled_dof = problems.total(own_dof)
+    variance = np.where(
+        thin, quotient(problems.total(own_dof * variance), pooled_dof, np.nan), variance
+    )
+    dof = np.where(thin, pooled_dof, np.where(count > 1, own_dof, np.inf))
+    return RawMeans(
+        cells=Summary(statistics.mean, variance, count, dof),
+        mean=statistics.mean,
+        sampling=Sampling.within(statistics.low, statistics.high),
+        problem_dof=problems.sum(np.where(thin | (count == 0), 0, dof)),
+        source=source,
+        notes={"known exactly": variance == 0} | _thin_notes(thin, count),
+        failures={Status.NO_VARIANCE.message: problems.sum(thin & (dof == 0)) > 0},
+    )
+
+
+def _thin_notes(thin: np.ndarray, count: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        "one row: pooled variance": thin & (count <= 1),
+        "equal rows: pooled variance": thin & (count > 1),
+    }
+
+
 def _independent_means(
-    statistics: CellStatistics, problems: Problems, outcome: Outcome, options: Options
+    statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
     """Means whose variances come from the spread of their rows, by a variance rule."""
-    moments, rule = _moments(statistics), options.rule
+    moments, rule, auto = _moments(statistics), options.rule, options.variance == "auto"
     follow = np.zeros(problems.size, bool)
     if options.method.default_variance == "auto":
-        follow = follow_means(moments, problems)
-    cells = apply_rule(moments, problems, rule, follow)
-    if options.variance == "auto" and rule == "cell":
+        follow = variances_follow_means(moments, problems.total)[problems.starts]
+    variance, dof = rule_variances(moments, rule, problems.total, problems.expand(follow))
+    if auto and rule == "cell":
         follow = outcomes.has_rare_events(statistics, outcome, problems)
         if follow.any():
-            pooled, rare = apply_rule(moments, problems, "pooled", None), problems.to_rows(follow)
-            cells = Summary(*(np.where(rare, *both) for both in zip(pooled, cells, strict=True)))
+            pooled = rule_variances(moments, "pooled", problems.total, None)
+            variance, dof = np.where(problems.expand(follow), pooled, (variance, dof))
 
     # Where the rule's variance would mislead, a raw mean's interval and contrasts take its own.
-    weighted = statistics.weighted is not None and rule == "cell"
-    own = (follow | weighted) & (options.variance == "auto")
-    scored = outcome.events & ((options.variance == "auto") | (problems.sum(moments.spread) == 0))
-    sampling = outcomes.sampling_within(outcome, problems)
+    own = auto & (follow | (statistics.weighted is not None and rule == "cell"))
+    scored = outcome.events & (auto | (problems.sum(moments.spread) == 0))
+    sampling = outcome.sampling(problems)
     if own.any() or scored.any():
-        variance, dof = _own_variances(statistics)
-        binary = problems.to_rows(outcome.share & (options.counted is None))
+        own_variance, own_dof = _own_variances(statistics)
+        binary = problems.expand(outcome.share & (options.columns.counted is None))
         # The law of a 0/1 row is known, so it needs no correction for a small sample.
         plain = quotient(moments.spread * statistics.concentration(), moments.count)
         dispersion = outcomes.dispersion(
-            statistics, np.where(binary, plain, variance), outcome, problems
+            statistics, np.where(binary, plain, own_variance), outcome, problems
         )
         sampling = sampling._replace(
-            variance=variance * problems.to_rows(own),
-            dof=np.where(variance > 0, dof, np.maximum(cells.dof, 1)),
-            dispersion=dispersion * problems.to_rows(scored),
+            variance=own_variance * problems.expand(own),
+            dof=np.where(own_variance > 0, own_dof, np.maximum(dof, 1)),
+            dispersion=dispersion * problems.expand(scored),
             exact=binary,
         )
+    unknown = problems.sum((dof == 0) & (moments.count > 0)) > 0
     return RawMeans(
-        cells=cells,
+        cells=Summary(moments.mean, variance, moments.count, dof),
         mean=statistics.mean,
         sampling=sampling,
-        thin=moments.spread == 0,
         problem_dof=problems.sum(np.maximum(statistics.count - 1, 0)),
+        source=_rule_in_words(rule, follow & auto),
+        notes=_thin_notes(moments.spread == 0, moments.count)
+        | _no_spread((variance == 0) & (dof > 0)),
+        failures={Status.NO_VARIANCE.message: unknown},
         follow=follow,
+    )
+
+
+def _no_spread(cells: np.ndarray) -> dict[str, np.ndarray]:
+    return {"no spread in any cell: not shrunk": cells}
+
+
+def _rule_in_words(rule: str, pooled: np.ndarray) -> str:
+    rule = "moderated" if rule == "auto" else rule
+    if not pooled.any():
+        return f"{rule} variances"
+    if pooled.all():
+        return "pooled variances (the cells' own follow their means)"
+    return (
+        f"pooled variances in {counted(int(pooled.sum()), 'by group')} (the cells' own follow "
+        f"their means) and {rule} variances in the rest"
     )
 
 
@@ -95,8 +146,7 @@ def _moments(statistics: CellStatistics) -> Moments:
     count, weighted = statistics.count, statistics.weighted
     if weighted is None:
         return Moments(count, statistics.mean, count * statistics.square)
-    # The tilt serves only to merge chunks.
-    sums: list[Any] = [weighted.total, weighted.concentration, np.zeros_like(count)]
+    sums: list[Any] = [weighted.total, weighted.concentration, weighted.tilt]
     spread = quotient(count * weighted.sandwich, weighted.concentration)
     return Moments(count, statistics.mean, spread, WeightSums(*sums))
 
@@ -120,53 +170,56 @@ def _effective_dof(statistics: CellStatistics) -> np.ndarray:
 
 
 def _rates(
-    statistics: CellStatistics, problems: Problems, outcome: Outcome, options: Options
+    statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
     """Means whose variances are binomial or Poisson."""
+    mean = statistics.mean
     size = statistics.effective_count() if statistics.size is None else statistics.size
-    events = statistics.mean * size
-    trials = options.trials is not None or options.method.outcome == "share"
-    variance = outcomes.event_variance(statistics.mean, outcome, problems)
-    sampling = outcomes.sampling_within(outcome, problems)._replace(
-        variance=quotient(variance, size), dispersion=quotient(1, size)
-    )
+    trials = options.columns.trials is not None or options.method.outcome == "share"
+    variance = outcomes.event_variance(mean, outcome, problems)
     return RawMeans(
-        cells=Counts(events, trials=size) if trials else Counts(events, exposure=size),
-        mean=statistics.mean,
-        sampling=sampling,
-        thin=variance == 0,
+        cells=EventCounts(mean * size, **{"trials" if trials else "exposure": size}),
+        mean=mean,
+        sampling=outcome.sampling(problems)._replace(
+            variance=quotient(variance, size), dispersion=quotient(1, size)
+        ),
         problem_dof=np.full(problems.size, np.inf),
-        follow=np.zeros(problems.size, bool),
+        source="binomial variances" if outcome.share.all() else "Poisson variances",
+        notes={
+            "no events: se at the overall rate": (variance == 0) & (mean == 0),
+            "only events: se at the overall rate": (variance == 0) & (mean > 0),
+        },
     )
 
 
 def _correlated_means(
-    statistics: CellStatistics, problems: Problems, outcome: Outcome, options: Options
+    statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
     """Means with a covariance, from clusters or from the slopes that they share."""
-    if options.covariates:
-        found = adjusted_means(
-            statistics, problems, pooled=options.rule == "pooled", cluster_type=options.cluster_type
-        )
-    else:
-        found = clustered_means(statistics, problems, options.cluster_type)
-    auto = options.variance == "auto" and options.cluster_type == "CR2"
-    if auto and found.clustering is None and statistics.weighted is not None:
-        dof = np.where(found.thin, found.dof, _effective_dof(statistics))
-        found = dataclasses.replace(found, dof=dof)
-
-    variance = found.variance
-    scored = (auto and not options.covariates) | (variance == 0)
-    dispersion = outcomes.dispersion(statistics, variance * ~found.thin, outcome, problems)
-    sampling = outcomes.sampling_within(outcome, problems)._replace(
-        dof=np.maximum(found.dof, 1), dispersion=np.where(scored, dispersion, 0)
+    columns, count = options.columns, statistics.count
+    found = sandwich(
+        statistics, problems, pooled=options.rule == "pooled", cluster_type=options.cluster_type
     )
+    auto, dof = options.variance == "auto" and options.cluster_type == "CR2", found.dof
+    if auto and found.clustering is None and statistics.weighted is not None:
+        dof = np.where(found.thin, dof, _effective_dof(statistics))
+
+    variance = found.correlated.covariance.diagonal()
+    scored = (auto and not columns.covariates) | (variance == 0)
+    dispersion = outcomes.dispersion(statistics, variance * ~found.thin, outcome, problems)
+    notes, source = _thin_notes(found.thin, count), f"{options.rule} variances"
+    if found.clustering is not None:
+        notes["equal cluster means: pooled variance"] = found.clustering.balanced
+        source = f"clustered by {columns.cluster} ({options.cluster_type})"
     return RawMeans(
-        cells=Summary(found.mean, variance * statistics.count, statistics.count, found.dof),
+        cells=Summary(found.mean, variance * count, count, dof),
         mean=found.mean,
-        sampling=sampling,
-        thin=found.thin,
+        sampling=outcome.sampling(problems)._replace(
+            dof=np.maximum(dof, 1), dispersion=np.where(scored, dispersion, 0)
+        ),
         problem_dof=found.problem_dof,
-        follow=np.zeros(problems.size, bool),
-        correlated=found,
+        source=source,
+        notes=notes | _no_spread(variance == 0),
+        failures=found.failures,
+        sandwich=found,
     )

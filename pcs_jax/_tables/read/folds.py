@@ -6,16 +6,17 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.fit import read
 from pcs_jax._tables.labels.engines import with_row_number
 from pcs_jax._tables.labels.frames import Table, columns_of, free_names, read_numbers
-from pcs_jax._tables.labels.layout import RowFilter, Segments, lay_out
-from pcs_jax._tables.read.reading import Columns
+from pcs_jax._tables.labels.layout import Problems, RowFilter, Segments, lay_out
+from pcs_jax._tables.options import Columns
+from pcs_jax._tables.read.reading import Reading
+from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.read.statistics import (
-    LEAST_REMAINDER,
     CellStatistics,
-    Pairs,
-    Weighted,
+    cell_statistics,
+    combined,
+    merge,
     quotient,
 )
 
@@ -35,9 +36,25 @@ class Blocks:
     unit: np.ndarray  # blocks of different units are taken to be independent
     held_out: str  # what the folds are made of, in words
 
-    @property
-    def weight(self) -> np.ndarray:
-        return self.sums.count if self.sums.weighted is None else self.sums.weighted.total
+
+def cut(
+    table: Table,
+    columns: Columns,
+    whole: CellStatistics,
+    variance: str,
+    folds: int,
+    rng: np.random.Generator,
+) -> Blocks:
+    """The blocks that suit these columns: whole clusters, each cell's events, or rows."""
+    if columns.cluster is not None:
+        return cluster_blocks(table, columns, folds, rng)
+    trials = columns.trials is not None
+    modelled = columns.counted and columns.weights is None and variance in ("auto", "pooled")
+    if modelled and can_be_thinned(whole, trials):
+        return event_blocks(whole, trials, folds, rng)
+    if (rows := int(whole.count.sum())) < folds:
+        raise ValueError(f"{folds} folds need as many rows, but {rows} can be used")
+    return row_blocks(table, columns, folds, rng)
 
 
 def row_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Generator) -> Blocks:
@@ -73,15 +90,14 @@ def cluster_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Ge
     assert columns.cluster is not None
     sums, cell, _ = _read_blocks(table, columns, columns.cluster)
     assert sums.pairs is not None
-    # Each block is one pair.
-    pairs = Pairs(*(x[np.argsort(sums.pairs.cell)] for x in sums.pairs))
-    clusters, unit = np.unique(pairs.cluster, return_inverse=True)
+    # Each block is one pair, and pairs are in the order of their cells.
+    clusters, unit = np.unique(sums.pairs.cluster, return_inverse=True)
     if len(clusters) < folds:
         raise ValueError(
             f"{folds} folds need as many clusters, but {columns.cluster!r} has {len(clusters)}"
         )
     return Blocks(
-        sums=dataclasses.replace(sums, pairs=pairs),
+        sums=sums,
         cell=cell,
         fold=(rng.permutation(len(clusters)) % folds)[unit],
         unit=unit,
@@ -92,9 +108,9 @@ def cluster_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Ge
 def _read_blocks(table: Table, columns: Columns, split: str) -> tuple[CellStatistics, Any, Any]:
     """The sums, the cell and the labels of each block."""
     groups = columns.groups if split in columns.by + columns.groups else [*columns.groups, split]
-    blocks = read(table, dataclasses.replace(columns, groups=groups, target=[], levels=[]))
+    blocks = read_rows(table, dataclasses.replace(columns, groups=groups, target=[], levels=[]))
     labels = blocks.layout.keys
-    _, cells, _ = lay_out(labels, columns.by, columns.groups, RowFilter(len(labels)))
+    cells = lay_out(labels, columns.by, columns.groups, RowFilter(len(labels))).cells
     return blocks.statistics, cells.index, labels
 
 
@@ -126,19 +142,8 @@ def event_blocks(
         size = np.tile(whole.size / folds, (folds, 1))
         events = rng.multinomial(left, np.full(folds, 1 / folds)).T
     fold, cell = np.nonzero(size)
-    size, rate = size[fold, cell].astype(float), events[fold, cell] / size[fold, cell]
-    ones, zeros = np.ones(len(cell)), np.zeros(len(cell))
-    sums = CellStatistics(
-        count=ones,
-        mean=rate,
-        square=zeros,
-        cube=zeros,
-        low=rate,
-        high=rate,
-        whole=rate == np.rint(rate),
-        weighted=Weighted(size, ones, zeros, zeros),
-        size=size,
-    )
+    size = size[fold, cell].astype(float)
+    sums = cell_statistics(events[fold, cell], Segments(np.arange(len(cell)), len(cell)), size=size)
     held_out = f"each cell's {'trials' if trials else 'exposure'}"
     return Blocks(sums=sums, cell=cell, fold=fold, unit=np.arange(len(cell)), held_out=held_out)
 
@@ -156,52 +161,18 @@ def _draw_events(
     return np.where(small, exact, np.clip(near, np.maximum(events + drawn - trials, 0), events))
 
 
-def training_sums(blocks: Blocks, whole: CellStatistics, folds: int) -> CellStatistics:
-    """The sums of every cell without each fold in turn [folds · C]. A cell may then be empty."""
-    size = len(whole.count)
-    cell_parts, block_parts = [], []
-    for fold in range(folds):
-        block_parts.append(np.flatnonzero(blocks.fold != fold))
-        cell_parts.append(fold * size + blocks.cell[block_parts[-1]])
-    block, cells = np.concatenate(block_parts), Segments(np.concatenate(cell_parts), folds * size)
-    sums = blocks.sums
-
-    count, total = cells.sum(sums.count[block]), cells.sum(blocks.weight[block])
-    share, rough = blocks.weight[block] / cells.to_rows(total), np.tile(whole.mean, folds)
-    mean = rough + cells.sum(share * (sums.mean[block] - cells.to_rows(rough)))
-    gap, square = sums.mean[block] - cells.to_rows(mean), sums.square[block]
-    low, high = np.full(cells.size, np.inf), np.full(cells.size, -np.inf)
-    np.minimum.at(low, cells.index, sums.low[block])
-    np.maximum.at(high, cells.index, sums.high[block])
-
-    own = sums.concentration()[block]
-    weighted = pairs = trials = None
-    if sums.weighted is not None:
-        # These two are exact where the weights within a block are equal, as in a block of one row.
-        sandwich = share**2 * (sums.weighted.sandwich[block] + gap**2 * own)
-        jackknife = sandwich / np.maximum(1 - share * own, LEAST_REMAINDER) ** 2
-        weighted = Weighted(total, *cells.sums(share**2 * own, sandwich, jackknife))
-    if sums.size is not None:
-        trials = quotient(np.ones(cells.size), cells.sum(share**2 / sums.size[block]))
-    if sums.pairs is not None:
-        pairs = Pairs(
-            cell=cells.index,
-            cluster=blocks.unit[block],
-            count=sums.count[block],
-            share=share,
-            concentration=share**2 * own,
-            score=share * gap,
-            residual=sums.pairs.residual[block] + sums.count[block] * gap,
-        )
-    return CellStatistics(
-        count=count,
-        mean=np.where(count > 0, mean, 0),
-        square=cells.sum(share * (square + gap**2)),
-        cube=cells.sum(share * (sums.cube[block] + gap * (3 * square + gap**2))),
-        low=np.where(count > 0, low, 0),
-        high=np.where(count > 0, high, 0),
-        whole=cells.sum(~sums.whole[block]) == 0,
-        weighted=weighted,
-        size=trials,
-        pairs=pairs,
+def training(whole: Reading, blocks: Blocks, folds: int) -> Reading:
+    """Every cell without each fold in turn [folds · C], as further problems of one batch."""
+    layout, size = whole.layout, len(whole.statistics.count)
+    fold, block = np.nonzero(blocks.fold != np.arange(folds)[:, None])
+    parts = combined(lambda x: x[block], blocks.sums)
+    cluster = None if parts.pairs is None else blocks.unit[block]
+    cells = np.tile(np.arange(size), folds)
+    problems = Problems(np.tile(layout.problems.sizes, folds))
+    target = whole.target
+    return Reading(
+        statistics=merge(parts, Segments(fold * size + blocks.cell[block], folds * size), cluster),
+        layout=dataclasses.replace(layout, keys=layout.keys[cells], problems=problems),
+        target=target and dataclasses.replace(target, design=target.design[cells]),
+        levels=whole.levels and whole.levels.take(cells),
     )

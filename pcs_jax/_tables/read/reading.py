@@ -1,51 +1,14 @@
-"""Which columns a fit reads, and what reading them gives, from any kind of table."""
+"""What reading gives, from any source of rows."""
 
 import dataclasses
-from typing import Any
 
-from pcs_jax._tables.labels.frames import Table, column_name, column_names, require_distinct
-from pcs_jax._tables.labels.layout import Layout, RowFilter
+import numpy as np
+
+from pcs_jax._tables.labels.layout import Placement, TableLayout
+from pcs_jax._tables.options import Columns
+from pcs_jax._tables.read.levels import Levels, read_levels
 from pcs_jax._tables.read.statistics import CellStatistics
-from pcs_jax._tables.read.target import Levels, Target
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Columns:
-    """The names of a table's columns, by their part in a fit."""
-
-    y: str
-    groups: list[str]
-    by: list[str] = dataclasses.field(default_factory=list)
-    weights: str | None = None
-    cluster: str | None = None
-    trials: str | None = None
-    exposure: str | None = None
-    covariates: list[str] = dataclasses.field(default_factory=list)
-    target: list[str] = dataclasses.field(default_factory=list)
-    levels: list[str] = dataclasses.field(default_factory=list)
-
-    @property
-    def size(self) -> str | None:
-        """The column of trials or of exposure."""
-        return self.exposure if self.trials is None else self.trials
-
-    @property
-    def numbers(self) -> list[str]:
-        """The columns that need a number in every row, in the order that gaps are counted."""
-        named = [self.y, *self.covariates, self.weights, self.size]
-        return list(dict.fromkeys(name for name in named if name is not None))
-
-    def empty_reason(self) -> str:
-        """Why a row with no events in no trials or exposure is left out."""
-        return f"with {self.size} 0"
-
-    def size_faults(self) -> tuple[str, str]:
-        """What is wrong with a negative size, and with events in a size of zero."""
-        role = "exposure" if self.trials is None else "trials"
-        return (
-            f"column {self.size!r} must be zero or more, as {role}, but is negative",
-            f"{self.y!r} counts events in a row whose {self.size!r} is 0",
-        )
+from pcs_jax._tables.read.target import Target, read_target
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -53,23 +16,25 @@ class Reading:
     """A table, reduced to its cells."""
 
     statistics: CellStatistics
-    layout: Layout
-    rows: RowFilter
-    target: Target | None
-    levels: Levels | None
+    layout: TableLayout
+    left_out: dict[str, int] = dataclasses.field(default_factory=dict)  # rows, by the reason
+    target: Target | None = None
+    levels: Levels | None = None
+    # Only in a table of summaries, whose rows are its cells:
+    count: np.ndarray | None = None  # [C], as given; NaN if it was not
+    given: str | None = None  # what its variances are, if they are to be taken as they are
 
+    @classmethod
+    def of(cls, statistics: CellStatistics, placed: Placement, columns: Columns) -> "Reading":
+        """These statistics, with the cell-level columns of the rows behind them."""
+        return cls(
+            statistics=statistics,
+            layout=placed.layout,
+            left_out=placed.rows.left_out,
+            target=read_target(placed, columns.target),
+            levels=read_levels(placed, columns),
+        )
 
-def named_columns(table: Table, y: Any, **arguments: Any) -> Columns:
-    """The columns that a user's arguments name, each checked against ``table``."""
-    named = {"y": column_name(table, "y", y, optional=False)}
-    for role, given in arguments.items():
-        single = role in ("weights", "cluster", "trials", "exposure")
-        named[role] = (column_name if single else column_names)(table, role, given)
-    columns = Columns(**named)
-    if not columns.groups:
-        raise ValueError("groups must name at least one column")
-    require_distinct(
-        y=[columns.y], groups=columns.groups, by=columns.by, covariates=columns.covariates
-    )
-    require_distinct(levels=columns.levels)
-    return columns
+    @property
+    def rows_used(self) -> int:
+        return int(self.statistics.count.sum()) if self.count is None else len(self.count)

@@ -1,13 +1,15 @@
-"""The sums that a fit needs from each cell's rows, and how NumPy computes them.
+"""The one summary of a cell's rows, which every source produces and which can be merged.
 
 Row i has the outcome y, the weight w (1 if there are none), the share p = w/Σw of its cell, and
-the residual e = y − mean. An engine that aggregates a lazy table returns these same sums.
+the residual e = y − mean. A source adds up ``row_terms`` about any origin near the cell's mean,
+in NumPy or in a lazy table's engine, and ``from_sums`` centres them.
 """
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -27,12 +29,13 @@ class Weighted(NamedTuple):
 
     total: np.ndarray  # Σw
     concentration: np.ndarray  # Σp²
+    tilt: np.ndarray  # Σp²e
     sandwich: np.ndarray  # Σp²e²
     jackknife: np.ndarray  # Σp²e²/max(1 − p, LEAST_REMAINDER)²
 
 
 class Pairs(NamedTuple):
-    """Sums over the rows of each cell × cluster pair that has any [L], in any order."""
+    """Sums over the rows of each cell × cluster pair that has any [L], by cell and cluster."""
 
     cell: np.ndarray
     cluster: np.ndarray  # an integer from 0 for each cluster
@@ -73,6 +76,10 @@ class CellStatistics:
     pairs: Pairs | None = None
     rows: Rows | None = None
 
+    def total(self) -> np.ndarray:
+        """Σw [C]."""
+        return self.count if self.weighted is None else self.weighted.total
+
     def concentration(self) -> np.ndarray:
         """Σp² [C]."""
         if self.weighted is None:
@@ -88,7 +95,63 @@ class CellStatistics:
         return self.count if self.weighted is None else quotient(1, self.weighted.concentration)
 
 
+def row_terms(d: Any, share: Any = None, size: Any = None) -> Iterator[tuple[str, Any]]:
+    """What rows at the distance d from the origin add to each sum, one at a time to save memory.
+
+    The arguments are arrays or a lazy table's expressions. Without shares, each row has 1.
+    """
+    score = d if share is None else share * d
+    yield "first", score
+    power = score * d
+    yield "second", power
+    power *= d
+    yield "third", power
+    if share is not None:
+        yield "concentration", share * share
+        yield "tilt", share * score
+        yield "sandwich", score * score
+        # Clipping skips a null on some engines, but the score keeps it.
+        hidden = score / (1 - share).clip(LEAST_REMAINDER)
+        yield "jackknife", hidden * hidden
+    if size is not None:
+        yield "inverse_size", share * share / size
+
+
+def _shifted(sums: dict[str, Any], gap: np.ndarray) -> dict[str, Any]:
+    """The sums over shares, as they would be with every row's distance greater by ``gap``."""
+    first, second = sums["first"], sums["second"]
+    moved = {
+        "first": first + gap,
+        "second": second + gap * (2 * first + gap),
+        "third": sums["third"] + gap * (3 * second + gap * (3 * first + gap)),
+    }
+    if "tilt" in sums:
+        moved["tilt"] = sums["tilt"] + gap * sums["concentration"]
+        moved["sandwich"] = sums["sandwich"] + gap * (sums["tilt"] + moved["tilt"])
+    return sums | moved
+
+
 # The cube overflows long before the square, and is then passed over.
+@np.errstate(over="ignore", invalid="ignore")
+def from_sums(
+    sums: dict[str, Any], origin: Any, count: np.ndarray, total: Any, **others: Any
+) -> CellStatistics:
+    """The statistics from each cell's sums of ``row_terms``. ``total`` is Σw, or else None."""
+    if total is None:
+        sums = {name: x / np.maximum(count, 1) for name, x in sums.items()}
+    mean, weighted = origin + sums["first"], None
+    sums = _shifted(sums, -sums["first"])
+    if total is not None:
+        sandwich = np.maximum(sums["sandwich"], 0)
+        weighted = Weighted(total, sums["concentration"], sums["tilt"], sandwich, sums["jackknife"])
+    if "inverse_size" in sums:
+        others["size"] = quotient(1, sums["inverse_size"])
+    square, cube = np.maximum(sums["second"], 0), sums["third"]
+    return CellStatistics(
+        count=count, mean=mean, square=square, cube=cube, weighted=weighted, **others
+    )
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def cell_statistics(
     y: np.ndarray,
@@ -103,70 +166,123 @@ def cell_statistics(
 
     ``size`` is each row's trials or exposure, and y then counts its events. Every cell has a row.
     """
+    relative = weight is not None
     if weight is not None:
         weight = weight / weight.max()
-    cell_size = None
     if size is not None:
-        y, cell_size = y / size, _effective_size(size, weight, cells)
-        weight = size if weight is None else weight * size
+        y, weight = y / size, size if weight is None else weight * size
 
     count = cells.count().astype(float)
     if weight is None:
-        share, weighted = None, None
-        mean, square, cube = _central_moments(y, cells, count)
+        total = share = None
+        origin = cells.sum(y) / count
     else:
         total = cells.sum(weight)
-        share = weight / cells.to_rows(total)
-        mean = cells.sum(share * y)
-        mean += cells.sum(share * (y - cells.to_rows(mean)))
-        square, cube, *sums = map(cells.sum, _weighted_terms(y - cells.to_rows(mean), share))
-        weighted = Weighted(total, *sums)
+        share = weight / cells.expand(total)
+        origin = cells.sum(share * y)
+        origin += cells.sum(share * (y - cells.expand(origin)))
+    d = cells.expand(origin)
+    np.subtract(y, d, out=d)
+    terms = row_terms(d, share, size if relative else None)
+    _, first = next(terms)
+    sums = {name: cells.sum(term) for name, term in terms}
+    # The first sum only corrects the origin's rounding, which seldom shows beside the spread.
+    reach = np.sqrt(sums["second"] * (1 if weight is None else count))
+    shows = ROUNDING * (count - 1) * np.abs(origin) > 1e-11 * reach / np.sqrt(count)
+    sums["first"] = cells.sum(first) if weight is None and shows.any() else 0 * count
 
     # Two more passes, which most outcomes that are measured rather than counted can skip.
-    reach = np.sqrt(count * square)
-    nearly_equal = (count > 1) & (reach <= 1e-9 * np.abs(mean).max())
+    nearly_equal = (count > 1) & (reach <= 1e-9 * np.abs(origin).max())
     if weight is not None or nearly_equal.any() or any(x.any() for _, x in _whole_rows(y)):
-        low, high = extremes(y, cells)
+        low, high = cells.extreme(np.minimum, y), cells.extreme(np.maximum, y)
     else:
-        low, high = mean - reach, mean + reach
+        low, high = origin - reach, origin + reach
 
-    pairs = pair = rows = None
+    pairs = pair = None
     if cluster is not None:
-        share = cells.to_rows(1 / count) if share is None else share
-        pairs, pair = _pairs(y - cells.to_rows(mean), share, cells, cluster)
-    if covariates is not None and covariates.shape[1]:
-        rows = Rows(y, weight, covariates, cells, pair)
-    return CellStatistics(
-        count=count,
-        mean=mean,
-        square=square,
-        cube=cube,
+        share = cells.expand(1 / count) if share is None else share
+        residual = d - cells.expand(sums["first"] / count)
+        rows = Pairs(
+            cells.index, cluster.values, 1 + 0 * y, share, share**2, share * residual, residual
+        )
+        pairs, pair = sum_pairs(rows)
+    return from_sums(
+        sums,
+        origin,
+        count,
+        total,
         low=low,
         high=high,
         whole=_whole(y, cells, low, high),
-        weighted=weighted,
-        size=cell_size,
+        size=None if size is None else total,
         pairs=pairs,
-        rows=rows,
+        rows=None if covariates is None else Rows(y, weight, covariates, cells, pair),
     )
 
 
-def extremes(column: np.ndarray, cells: Segments) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value in each cell [C]."""
-    low, high = np.full(cells.size, np.inf), np.full(cells.size, -np.inf)
-    np.minimum.at(low, cells.index, column)
-    np.maximum.at(high, cells.index, column)
-    return low, high
+@np.errstate(over="ignore", invalid="ignore")
+def merge(parts: CellStatistics, cells: Segments, cluster: Any = None) -> CellStatistics:
+    """The statistics of cells that are made up of ``parts``. A cell with none is all zeros.
+
+    With ``cluster``, each part is one pair, and lies in that cluster. All is exact but the
+    jackknife, which only intervals use: that is exact where a part's weights are equal.
+    """
+    count, total = cells.sum(parts.count), cells.sum(parts.total())
+    share = parts.total() / cells.expand(total)
+    origin = cells.sum(share * parts.mean)
+    origin += cells.sum(share * (parts.mean - cells.expand(origin)))
+    gap = parts.mean - cells.expand(origin)
+
+    own = {"first": 0, "second": parts.square, "third": parts.cube}
+    own = _shifted(own | (parts.weighted._asdict() if parts.weighted else {}), gap)
+    terms = {name: own[name] * share for name in ("first", "second", "third")}
+    if parts.weighted is None:
+        terms = {name: term * cells.expand(count) for name, term in terms.items()}
+    else:
+        terms |= {name: own[name] * share**2 for name in ("concentration", "tilt", "sandwich")}
+        remainder = np.maximum(1 - share * own["concentration"], LEAST_REMAINDER)
+        terms["jackknife"] = terms["sandwich"] / remainder**2
+    if parts.size is not None:
+        terms["inverse_size"] = share**2 / parts.size
+    pairs = None
+    if cluster is not None:
+        assert parts.pairs is not None
+        residual = parts.pairs.residual + parts.count * gap
+        concentration = share**2 * parts.concentration()
+        each = Pairs(cells.index, cluster, parts.count, share, concentration, share * gap, residual)
+        pairs, _ = sum_pairs(each)
+    return from_sums(
+        {name: cells.sum(term) for name, term in terms.items()},
+        origin,
+        count,
+        None if parts.weighted is None else total,
+        low=cells.extreme(np.minimum, parts.low),
+        high=cells.extreme(np.maximum, parts.high),
+        whole=cells.sum(~parts.whole) == 0,
+        pairs=pairs,
+    )
+
+
+def sum_pairs(items: Pairs) -> tuple[Pairs, np.ndarray]:
+    """The sums over the items that have one cell and one cluster, and each item's pair."""
+    index, example = densify(cross([Codes(x, int(x.max()) + 1) for x in items[:2]]))
+    sums = Segments(index, len(example)).sums(*items[2:])
+    return Pairs(items.cell[example], items.cluster[example], *sums), index
+
+
+def combined(combine: Any, *parts: CellStatistics) -> CellStatistics:
+    """``combine`` applied to the arrays of these statistics, field by field."""
+    return CellStatistics(**jax.tree.map(combine, *map(vars, parts)))
 
 
 def equal_rows(low: np.ndarray, high: np.ndarray, problems: Problems) -> np.ndarray:
     """Whether each cell's rows [C] are equal but for rounding, as 0.1 + 0.2 and 0.3 are."""
     width, size = high - low, np.maximum(-low, high)
     # What is left of 0.1 + 0.2 − 0.3 has no size of its own, so the other cells' stands in.
-    others = problems.to_rows(np.maximum.reduceat(size, problems.starts))
+    others = problems.expand(np.maximum.reduceat(size, problems.starts))
     if ((width > 0) & (size <= ROUNDING * others)).any():
         ranked = size[np.lexsort((size, problems.index))]
-        median = problems.to_rows(ranked[problems.starts + problems.sizes // 2])
+        median = problems.expand(ranked[problems.starts + problems.sizes // 2])
         size = np.where(size <= ROUNDING * median, 2 * median, size)
     return width <= ROUNDING * size
 
@@ -202,39 +318,6 @@ def quotient(numerator: ArrayLike, denominator: np.ndarray, default: float = 0) 
     return np.divide(numerator, denominator, out=result, where=denominator > 0)
 
 
-def _effective_size(size: np.ndarray, weight: np.ndarray | None, cells: Segments) -> np.ndarray:
-    if weight is None:
-        return cells.sum(size)
-    return quotient(cells.sum(weight * size) ** 2, cells.sum(weight**2 * size))
-
-
-def _central_moments(y: np.ndarray, cells: Segments, count: np.ndarray) -> list[np.ndarray]:
-    """Σpy, Σpe² and Σpe³ under equal weights."""
-    mean = cells.sum(y) / count
-    residual = cells.to_rows(mean)
-    np.subtract(y, residual, out=residual)
-    power = residual * residual
-    square = cells.sum(power) / count
-    power *= residual
-    cube = cells.sum(power) / count
-    if (ROUNDING * (count - 1) * np.abs(mean) <= 1e-11 * np.sqrt(square)).all():
-        return [mean, square, cube]
-    # The mean's rounding shows beside the spread, and these are the exact corrections for it.
-    shift = cells.sum(residual) / count
-    cube -= shift * (3 * square - 2 * shift**2)
-    return [mean + shift, np.maximum(square - shift**2, 0), cube]
-
-
-def _weighted_terms(residual: np.ndarray, share: np.ndarray) -> Iterator[np.ndarray]:
-    """The terms of Σpe² and Σpe³, and then of ``Weighted``, one at a time to save memory."""
-    score = share * residual
-    yield score * residual
-    yield score * residual * residual
-    yield share * share
-    yield score * score
-    yield (score / np.maximum(1 - share, LEAST_REMAINDER)) ** 2
-
-
 def _whole_rows(y: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of rows, each with a mask of its whole numbers."""
     for start in range(0, len(y), _CHUNK):
@@ -248,20 +331,3 @@ def _whole(y: np.ndarray, cells: Segments, low: np.ndarray, high: np.ndarray) ->
         for run, mask in _whole_rows(y):
             whole[cells.index[run][~mask]] = False
     return whole
-
-
-def _pairs(
-    residual: np.ndarray, share: np.ndarray, cells: Segments, cluster: Codes
-) -> tuple[Pairs, np.ndarray]:
-    index, example = densify(cross([Codes(cells.index, cells.size), cluster]))
-    pairs = Segments(index, len(example))
-    sums = Pairs(
-        cell=cells.index[example],
-        cluster=cluster.values[example],
-        count=pairs.count().astype(float),
-        share=pairs.sum(share),
-        concentration=pairs.sum(share * share),
-        score=pairs.sum(share * residual),
-        residual=pairs.sum(residual),
-    )
-    return sums, index

@@ -39,8 +39,8 @@ class Comparison:
         self._remarks, self._outcome, self._backend = remarks, outcome, backend
 
     @property
-    def best(self) -> str:
-        """The name of the method with the least error."""
+    def best(self) -> Any:
+        """The name of the method with the least error, which ``fit`` takes as its ``method``."""
         return self._columns["method"][0]
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcs_jax._tables.labels.codes import Codes, cross, distinct_labels
 from pcs_jax._tables.labels.frames import build_frame, text_column
-from pcs_jax._tables.labels.layout import Layout, Problems
+from pcs_jax._tables.labels.layout import Problems, TableLayout
 from pcs_jax._tables.labels.matching import find
 from pcs_jax._tables.model.cautions import FEWEST_CR2_DOF
 from pcs_jax._tables.model.covariance import sparse_matrix
@@ -36,7 +36,7 @@ class Contrast(NamedTuple):
     rebalanced: np.ndarray  # [P], its weights were changed to make up for missing cells
 
 
-def contrast_terms(layout: Layout, coefficients: Any) -> Terms:
+def contrast_terms(layout: TableLayout, coefficients: Any) -> Terms:
     """The terms of a dict from a cell's labels to its coefficient."""
     if not isinstance(coefficients, Mapping) or not coefficients:
         raise TypeError("coefficients must be a dict from a cell's labels to a number")
@@ -56,7 +56,7 @@ def contrast_terms(layout: Layout, coefficients: Any) -> Terms:
     return Terms(terms)
 
 
-def did_terms(layout: Layout, treated: Any, post: Any) -> Terms:
+def did_terms(layout: TableLayout, treated: Any, post: Any) -> Terms:
     """The four terms of a difference in differences."""
     for name, choice in (("treated", treated), ("post", post)):
         if not isinstance(choice, Mapping) or not choice:
@@ -74,7 +74,7 @@ def did_terms(layout: Layout, treated: Any, post: Any) -> Terms:
 class _Selector:
     """Finds the cells that have given labels."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: TableLayout) -> None:
         self.columns = {
             name: distinct_labels(layout.keys.get_column(name)) for name in layout.groups
         }
@@ -118,7 +118,7 @@ def _combine(terms: Terms, observed: np.ndarray, problems: Problems) -> Contrast
     for chosen, coefficient in terms.averages:
         chosen = chosen & observed
         size = problems.sum(chosen)
-        weight += chosen * problems.to_rows(coefficient / np.maximum(size, 1))
+        weight += chosen * problems.expand(coefficient / np.maximum(size, 1))
         lacking |= size == 0
     if not terms.factors:
         return Contrast(weight, lacking, np.zeros(problems.size, bool))
@@ -126,14 +126,14 @@ def _combine(terms: Terms, observed: np.ndarray, problems: Problems) -> Contrast
     # With a cell missing, equal weights leave the effect of its unit or period in the result.
     result, pending = weight.copy(), ~lacking
     for factors in (terms.factors, terms.factors[:2]):
-        balanced = _cancel_effects(weight * problems.to_rows(pending), factors, observed, problems)
+        balanced = _cancel_effects(weight * problems.expand(pending), factors, observed, problems)
         effect = problems.sum(balanced * terms.averages[0][0])
         solved = pending & (effect > 1e-6)
-        scaled = balanced / problems.to_rows(np.where(solved, effect, 1))
-        result, pending = np.where(problems.to_rows(solved), scaled, result), pending & ~solved
+        scaled = balanced / problems.expand(np.where(solved, effect, 1))
+        result, pending = np.where(problems.expand(solved), scaled, result), pending & ~solved
     rebalanced = problems.sum(np.abs(result - weight)) > 1e-9
     return Contrast(
-        np.where(problems.to_rows(rebalanced), result, weight), lacking | pending, rebalanced
+        np.where(problems.expand(rebalanced), result, weight), lacking | pending, rebalanced
     )
 
 
@@ -174,30 +174,29 @@ def evaluate(found: Findings, terms: Terms) -> Any:
     def add(values: np.ndarray) -> np.ndarray:
         return np.where(lacking, np.nan, problems.sum(np.where(weight != 0, values, 0)))
 
-    notes = Notes(problems.size)
+    notes = {}
     parts = (weight * found.raw.se) ** 2
     variance = add(parts)
     # Welch and Satterthwaite's rule.
     dof = variance**2 / add(np.where(parts > 0, parts**2 / found.raw.dof, 0))
     if (correlated := found.correlated) is not None:
-        blocks = correlated.blocks
-        rows = np.bincount(blocks.row, correlated.entries * weight[blocks.column])
-        variance = np.where(np.isnan(variance), np.nan, np.maximum(add(weight * rows), 0))
-        if correlated.contrast_dof is not None:
-            dof = correlated.contrast_dof(weight)
-            notes.set(dof < FEWEST_CR2_DOF, "too few clusters in an arm: the test is approximate")
-        elif correlated.clustering is not None:
+        spread = add(weight * correlated.covariance.times(weight, problems))
+        variance = np.where(np.isnan(variance), np.nan, np.maximum(spread, 0))
+        if correlated.cr2 is not None:
+            dof = correlated.cr2.contrast_dof(weight, problems)
+            notes["too few clusters in an arm: the test is approximate"] = dof < FEWEST_CR2_DOF
+        elif correlated.clustered:
             dof = add(found.raw.dof)
     # No rule can give more than the whole problem holds.
     dof = np.where(lacking, np.nan, np.fmin(dof, found.problem_dof))
 
-    notes.set(
-        rebalanced, "cells are missing: compared over the periods and labels that both arms have"
-    )
-    notes.inherit(found.trouble, np.arange(problems.size))
-    notes.set(lacking, "a cell of the contrast has no rows")
     vanishes = variance <= 1e-14 * add(parts)
-    notes.set(vanishes, "the standard error is zero, so there is no test")
+    notes["cells are missing: compared over the periods and labels that both arms have"] = (
+        rebalanced
+    )
+    notes |= found.trouble.causes(np.arange(problems.size))
+    notes["a cell of the contrast has no rows"] = lacking
+    notes["the standard error is zero, so there is no test"] = vanishes
     raw, se = add(weight * found.mean), np.sqrt(variance)
     margin = -special.stdtrit(dof, (1 - found.level) / 2) * se
     below = above = margin
@@ -215,6 +214,6 @@ def evaluate(found: Findings, terms: Terms) -> Any:
         "lower": raw - below,
         "upper": raw + above,
         "p_value": np.where(vanishes, np.nan, 2 * special.stdtr(dof, -np.abs(raw) / se)),
-        "note": text_column(notes.texts, notes.codes, backend),
+        "note": text_column(*Notes.of(problems.size, notes), backend),
     }
     return build_frame(layout.problem_keys(), columns, backend)

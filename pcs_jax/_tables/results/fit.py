@@ -6,12 +6,10 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._plots.canvas import MAX_PANELS
-from pcs_jax._plots.means import Panel, plot_means
-from pcs_jax._protocol.method import method_name
 from pcs_jax._tables.labels.frames import as_table, build_frame, text_column
 from pcs_jax._tables.model.findings import Findings
-from pcs_jax._tables.results import contrasts, report
+from pcs_jax._tables.results import contrasts, levels, report
+from pcs_jax._tables.results.plot import plot_fit
 from pcs_jax._tables.results.prediction import predict_eager, predict_lazy
 
 
@@ -24,7 +22,7 @@ class Fit:
     @property
     def rows_left_out(self) -> int:
         """The rows that had a missing value or a weight of zero."""
-        return sum(self._found.rows.left_out.values())
+        return sum(self._found.left_out.values())
 
     @property
     def remarks(self) -> list[str]:
@@ -39,18 +37,14 @@ class Fit:
     @property
     def factor_variances(self) -> dict[str, np.ndarray]:
         """For each factor of ``multilevel``, its effects' variance in each ``by`` group [P]."""
-        found = self._found
-        return {
-            name: found.problems.factor_variances[:, k].copy()
-            for k, name in enumerate(found.levels or ())
-        }
+        return levels.factor_variances(self._found)
 
     def tidy(self) -> Any:
         """A row for each cell: its labels, ``count, mean, se, estimate, lower, upper, note``."""
         found = self._found
         backend = found.layout.keys.implementation
         columns: dict[str, Any] = {name: x.copy() for name, x in found.columns().items()}
-        columns["note"] = text_column(found.notes.texts, found.notes.codes, backend)
+        columns["note"] = text_column(*found.notes, backend)
         return build_frame(found.layout.keys, columns, backend)
 
     def contrast(self, coefficients: Mapping[Any, float]) -> Any:
@@ -92,26 +86,7 @@ class Fit:
 
     def plot(self) -> Any:
         """A Matplotlib figure of raw and shrunk means and intervals, up to 24 ``by`` groups."""
-        found = self._found
-        layout, problems, cells = found.layout, found.layout.problems, found.cells
-        if problems.size > MAX_PANELS:
-            raise ValueError(
-                f"a plot is limited to {MAX_PANELS} by groups, and there are {problems.size:,}; "
-                "fit the ones to be shown"
-            )
-        keys, split = layout.keys.rows(), len(layout.by)
-        columns = (found.mean, cells.estimate, cells.lower, cells.upper, cells.fitted)
-        panels = [
-            Panel(
-                ", ".join(
-                    f"{name} = {label}" for name, label in zip(layout.by, keys[start], strict=False)
-                ),
-                [", ".join(map(str, key[split:])) for key in keys[start : start + size]],
-                *(column[start : start + size] for column in columns),
-            )
-            for start, size in zip(problems.starts, problems.sizes, strict=True)
-        ]
-        return plot_means(panels, str(found.outcome), method_name(found.method), found.level)
+        return plot_fit(self._found)
 
     def __repr__(self) -> str:
         return "\n".join([report.as_text(self._found), "", *self.remarks])

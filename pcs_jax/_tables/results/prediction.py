@@ -1,4 +1,4 @@
-"""Each row's estimate, for a table in memory or as a join on a lazy one."""
+"""The one predictor: for cells, for the rows of a table in memory, and as a lazy join."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,13 +8,19 @@ import numpy as np
 
 from pcs_jax._tables.labels.codes import Column, distinct_labels, look_up
 from pcs_jax._tables.labels.engines import renamed, with_plain_names
-from pcs_jax._tables.labels.frames import Frame, LazyFrame, column_names, read_numbers
+from pcs_jax._tables.labels.frames import Frame, LazyFrame, column_names, lazy_numbers, read_numbers
 from pcs_jax._tables.labels.joins import attach
 from pcs_jax._tables.model.findings import Findings
-from pcs_jax._tables.read.lazy import lazy_numbers
-from pcs_jax._tables.read.target import Effect, Levels, Slope, target_terms
+from pcs_jax._tables.read.statistics import quotient
+from pcs_jax._tables.results import levels
+from pcs_jax._tables.results.terms import Effect, Slope, target_terms
 
 NAME = "estimate"
+
+
+def predict_cells(found: Findings) -> tuple[np.ndarray, np.ndarray]:
+    """What each cell [C] gets, with or without rows, and a new cell in each problem [P]."""
+    return _estimates(found), np.clip(_centres(found)[:-1], *found.limits)
 
 
 def predict_eager(found: Findings, frame: Frame) -> Any:
@@ -72,7 +78,7 @@ def predict_lazy(found: Findings, table: LazyFrame) -> Any:
             table = attach(table, plain, by | {term.name: term.labels}, {f"effect{k}": term.effect})
             part = nw.col(f"effect{k}")
         parts.append(part.fill_null(0.0))
-    table = attach(table, plain, by, {k: problems.to_rows(x) for k, x in of_problem.items()})
+    table = attach(table, plain, by, {k: problems.expand(x) for k, x in of_problem.items()})
     table = attach(table, plain, known, {"own": _estimates(found)})
 
     unseen = sum(parts[: len(terms)], nw.col("centre").fill_null(float(centres[-1])))
@@ -91,13 +97,17 @@ def _known(found: Findings) -> dict[str, Column]:
 def _estimates(found: Findings) -> np.ndarray:
     """Each cell's prediction [C]: its estimate, else its raw mean, else its problem's centre."""
     own = np.where(np.isnan(found.cells.estimate), found.mean, found.cells.estimate)
-    return np.where(np.isnan(own), found.layout.problems.to_rows(_centres(found)[:-1]), own)
+    return np.where(np.isnan(own), found.layout.problems.expand(_centres(found)[:-1]), own)
 
 
 def _without_own_rows(found: Findings) -> np.ndarray:
     """What a new cell with each cell's target would get [C], or else that cell's raw mean."""
     values = np.where(np.isnan(found.cells.unseen), found.mean, found.cells.unseen)
-    return np.where(np.isnan(values), np.nanmean(values), values)
+    if (unknown := np.isnan(values)).any():
+        total = found.layout.problems.total
+        average = quotient(total(np.nan_to_num(values)), total(1.0 * ~unknown), np.nanmean(values))
+        return np.where(unknown, average, values)
+    return values
 
 
 def _centres(found: Findings) -> np.ndarray:
@@ -111,12 +121,7 @@ def _unseen_terms(found: Findings, needed: np.ndarray) -> list[Slope | Effect]:
     terms, problems = [], found.layout.problems
     if found.target is not None:
         terms = target_terms(found.target, problems, _without_own_rows(found), needed)
-    if isinstance(found.levels, Levels):
-        solved = ~np.isnan(found.cells.unseen)
-        for (name, places), effect in zip(found.levels.items(), found.cells.effects.T, strict=True):
-            labels = places, found.levels.labels[name]
-            terms.append(Effect(name, labels, np.where(solved, effect, 0)))
-    return terms
+    return [*terms, *levels.unseen_terms(found)]
 
 
 def _covariate_slopes(found: Findings) -> Iterator[Slope]:

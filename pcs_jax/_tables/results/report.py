@@ -7,7 +7,9 @@ import numpy as np
 
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables.labels.frames import free_names
+from pcs_jax._tables.labels.layout import describe_left_out
 from pcs_jax._tables.model.findings import Findings
+from pcs_jax._tables.results import levels
 from pcs_jax._text.display import counted, decimals_for, html_table, number, printable, text_table
 
 _MANY_CELLS = 20
@@ -21,7 +23,7 @@ def remarks(found: Findings) -> list[str]:
     lines = [
         f"{method_name(found.method)} on {found.outcome}: "
         f"{counted(len(found.mean), 'cell')}{scope}, {found.variance_source}.",
-        f"{counted(found.rows_used, 'row')} used, {found.rows.describe()}.",
+        f"{counted(found.rows_used, 'row')} used, {describe_left_out(found.left_out)}.",
         *_shrinkage(found),
         f"lower and upper are {100 * found.level:g}% {_promise(found)}.",
         *_cautions(found),
@@ -53,15 +55,7 @@ def _shrinkage(found: Findings) -> list[str]:
         average = " on average" if len(moved) > 1 else ""
         lines.append(f"The means moved {moved.mean():z.1%} of the way to {toward}{average}.")
     if factors is not None:
-        names = list(found.levels or (f"factor {k + 1}" for k in range(factors.shape[1])))
-        variances = np.column_stack([factors, results.tau2])
-        variances = np.median(variances[np.isfinite(results.tau2)], 0)
-        listed = ", ".join(
-            f"{name} {variance:.4g} (sd {variance**0.5:.3g})"
-            for name, variance in zip([*names, "cell"], variances, strict=True)
-        )
-        scope = ", as medians over the by groups" if len(factors) > 1 else ""
-        lines.append(f"The variances of the effects{scope}: {listed}.")
+        lines += levels.remarks(found)
     elif len(results.tau2) == 1 and np.isfinite(tau2 := results.tau2[0]):
         lines.append(f"The variance of the true means about it is estimated at {tau2:.6g}.")
     return lines
