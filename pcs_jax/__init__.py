@@ -7,7 +7,10 @@ Categorical Regressors". Equation numbers in this package are theirs.
 import importlib as _importlib
 import typing as _typing
 
+from pcs_jax._pickles import former as _former
 from pcs_jax._version import __version__ as __version__
+
+_former.answer_for_former_modules()
 
 # Names load on first use, so that the command line can answer --help without JAX.
 _HOMES = {

@@ -79,7 +79,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         >>> shop = [["a"], ["a"], ["b"], ["b"], ["c"], ["c"], ["d"], ["d"]]
         >>> encoder = pcs.ShrinkageEncoder("pcs").fit(shop, [1.0, 3, 2, 6, 5, 7, 2, 4])
         >>> encoder.transform([["a"], ["new"]]).round(2).tolist()
-        [[2.18], [3.69]]
+        [[2.17], [3.69]]
     """
 
     # What an encoder that was pickled without these attributes has.

@@ -134,7 +134,7 @@ def _merge(chunks: tuple[Cells, ...], rule: str) -> Cells:
 
 
 def _to_moments(cells: Cells) -> tuple[Moments, Array]:
-    if cells._rows is None:
+    if cells._rows is None or cells._rows.spread is None:
         variance = jnp.where(cells.count > 1, cells.variance, 0)
         spread, weights = variance * (cells.count - 1), None
         empty = (cells.count == 0) | (cells.variance == jnp.inf)

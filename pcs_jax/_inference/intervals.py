@@ -16,13 +16,14 @@ from pcs_jax._inference.bounded import confine, sampling_of
 from pcs_jax._inference.robust import tabulated_critical_value
 from pcs_jax._inference.student import log_t_series, t_critical_value
 from pcs_jax._methods.ols import OLS
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._protocol.method import Method
 from pcs_jax._protocol.projection import Projection
 from pcs_jax._text.choices import one_of
 from pcs_jax._text.names import MethodName
 
 
-class Intervals(eqx.Module):
+class Intervals(Stored, eqx.Module):
     """What ``intervals`` returns.
 
     Attributes:

@@ -68,7 +68,7 @@ def fit(
         >>> import polars as pl, pcs_jax as pcs
         >>> data = pl.DataFrame({"shop": list("aabbccdd"), "sales": [1, 3, 2, 6, 5, 7, 2, 4]})
         >>> pcs.fit(data, "sales", "shop").tidy()["estimate"].round(2).to_list()
-        [2.18, 3.96, 5.75, 3.07]
+        [2.17, 3.97, 5.76, 3.07]
     """
     arguments, table, resolved = dict(locals()), as_table(data), resolve(method)
     options = Options(

@@ -48,7 +48,7 @@ def fit_summary(
         >>> import polars as pl, pcs_jax as pcs
         >>> data = pl.DataFrame({"site": list("abcd"), "effect": [1, 4, 6, 3], "se": [1, 2, 1, 1]})
         >>> pcs.fit_summary(data, "effect", "site", se="se").tidy()["estimate"].round(2).to_list()
-        [1.18, 3.95, 5.8, 3.03]
+        [1.17, 3.96, 5.81, 3.03]
     """
     arguments, frame, resolved = dict(locals()), as_frame(data), resolve(method)
     columns = with_factors(Columns.named(frame, arguments, y="mean"), resolved)

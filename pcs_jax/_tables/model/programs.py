@@ -94,7 +94,8 @@ def solve_ragged(
         with jax.enable_x64(True):
             ready = method if levels is None else levels.bind(method, cells, present)
             small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
-            found = (_solve_soon if small else _solve_fast)(*padded, matrices, ready, level)
+            run: Any = _solve_soon if small else _solve_fast
+            found = run(*padded, matrices, ready, level)
             per_cell, per_problem = jax.device_get(found)
         results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
         cell_order.append(cells[present])

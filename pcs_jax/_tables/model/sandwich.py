@@ -54,7 +54,8 @@ def sandwich(
     That is CR2 or CR1 if the rows have clusters, classical if ``pooled``, and otherwise HC2, which
     without covariates is the paper's s²/n.
     """
-    fit, clustering, cr2 = adjust(statistics, problems), None, None
+    fit, clustering = adjust(statistics, problems), None
+    cr2: PairCR2 | SlopeCR2 | None = None
     thin, failures = fit.thin, {_TOO_FEW_ROWS: fit.residual_dof <= 0, _COLLINEAR: fit.collinear}
     if statistics.pairs is None:
         assert fit.regression is not None

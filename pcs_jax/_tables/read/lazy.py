@@ -195,7 +195,7 @@ def _apply_rules(
 ) -> dict[str, int]:
     """Raise for the first fault, or return how many rows were left out for each reason."""
 
-    def refuse(wrong: np.ndarray, fault: str) -> None:
+    def refuse(wrong: Any, fault: str) -> None:
         if wrong.any():
             cell = describe_row(labels, columns.by + columns.groups, wrong.argmax())
             raise ValueError(f"{fault} where {cell}")

@@ -312,7 +312,7 @@ def without_rounding(statistics: CellStatistics, problems: Problems) -> CellStat
     )
 
 
-def quotient(numerator: ArrayLike, denominator: np.ndarray, default: float = 0) -> np.ndarray:
+def quotient(numerator: ArrayLike, denominator: np.ndarray, default: Any = 0) -> np.ndarray:
     """The quotient, or ``default`` where the denominator is not positive."""
     result = np.full(np.shape(denominator), float(default))
     return np.divide(numerator, denominator, out=result, where=denominator > 0)
