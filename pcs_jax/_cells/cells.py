@@ -13,11 +13,8 @@ from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._arrays.checks import common_shape, float_array, float_type
 from pcs_jax._arrays.status import Status, flag
 from pcs_jax._cells.moments import WeightSums
-<<<<<<< ours
 from pcs_jax._cells.sampling import Sampling
-=======
 from pcs_jax._pickles.stored import Stored
->>>>>>> theirs
 
 MAX_COVARIANCE_CELLS = 2000
 
