@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._plots.comparison import plot_comparison
 from pcs_jax._tables.labels.frames import build_frame
 from pcs_jax._text.display import decimals_for, html_table, number, printable, text_table
@@ -15,7 +16,7 @@ RAW = "ols"
 _NEGLIGIBLE = 1e-9
 
 
-class Comparison:
+class Comparison(Stored):
     """A row for each method, best first. Printing it shows the table and its ``remarks``."""
 
     def __init__(

@@ -6,6 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._tables.labels.frames import as_table, build_frame, text_column
 from pcs_jax._tables.model.findings import Findings
 from pcs_jax._tables.results import contrasts, levels, report
@@ -13,7 +14,7 @@ from pcs_jax._tables.results.plot import plot_fit
 from pcs_jax._tables.results.prediction import predict_eager, predict_lazy
 
 
-class Fit:
+class Fit(Stored):
     """Shrunk means with their labels. Printing it shows the table and its ``remarks``."""
 
     def __init__(self, found: Findings) -> None:
