@@ -58,7 +58,8 @@ PEAK = "\nimport re; print(re.findall(r'VmHWM:\\s+(\\d+)', open('/proc/self/stat
 def _run(*command: Any, cache: Any = 0) -> tuple[float, str]:
     """The seconds and output of a process whose only stored programs are those in ``cache``."""
     environment = os.environ | {"PCS_JAX_CACHE": str(cache)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    for unusual in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(unusual, None)
     start = time.perf_counter()
     done = subprocess.run(
         list(map(str, command)), check=True, capture_output=True, text=True, env=environment

@@ -1,5 +1,6 @@
 """Size classes: padding a batch to one of a few shapes, so that similar data share a program."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ class SizeClasses(NamedTuple):
     cells: RoundUp
     levels: RoundUp
     columns: RoundUp
-    # The most cells, padding included, that a batch may have under these classes.
+    # Padding included, the largest batch that may use these classes.
     most_cells: float
+    most_work: float
 
 
 def _ladder(least: int, factor: int) -> RoundUp:
@@ -27,14 +29,15 @@ def _ladder(least: int, factor: int) -> RoundUp:
     return round_up
 
 
-def _by_a_sixteenth(size: int) -> int:
+def _slightly(size: int) -> int:
+    """By at most a sixteenth."""
     step = 2 ** max(size.bit_length() - 5, 0)
     return -(-size // step) * step
 
 
 # Coarsest first. Padding a small batch many times over still costs far less than compiling does.
 SIZE_CLASSES = (
-    SizeClasses(_ladder(1, 8), _ladder(256, 4), _ladder(8, 4), _ladder(2, 2), 2**12),
-    SizeClasses(_ladder(1, 2), _ladder(8, 2), _ladder(8, 2), _ladder(2, 2), 2**14),
-    SizeClasses(*[_by_a_sixteenth] * 4, float("inf")),
+    SizeClasses(_ladder(1, 8), _ladder(256, 4), _ladder(8, 4), _ladder(2, 2), 2**11, 2**17),
+    SizeClasses(_ladder(1, 2), _ladder(8, 2), _ladder(8, 2), _ladder(2, 2), 2**13, 2**20),
+    SizeClasses(_slightly, _slightly, _slightly, _slightly, math.inf, math.inf),
 )
