@@ -38,6 +38,12 @@ class _Figure(_NamedTuple):
     delta: _np.ndarray
     titles: list[str]
 
+    @property
+    def grid(self) -> dict[str, _Any]:
+        """The design's axes, for ``simulate``."""
+        errors = {"errors": ["homoskedastic", "heteroskedastic"]} if len(self.titles) > 3 else {}
+        return errors | {"means": list("ABC"), "delta": self.delta}
+
 
 def table_a_1() -> dict[str, _np.ndarray]:
     """Table A.1, which summarises Card and Krueger's (1994) employment data, as columns [20].
@@ -60,7 +66,7 @@ def figure_2_1(delta: _Any = None) -> _Figure:
     """Figure 2.1: oracle estimators under normal errors.
 
     Returns ``design``, a grid [3, D] of designs A to C by ``delta`` [D], with ``methods``,
-    ``delta`` and the panels' ``titles``.
+    ``delta``, the panels' ``titles``, and the ``grid`` for ``simulate``.
     """
     delta = _np.linspace(0, 1, 21) if delta is None else _np.atleast_1d(delta)
     patterns = _np.array([(0, 0, 0, 1), (0, 0, 0, 1), (0, 3, -2, 1)])
@@ -74,7 +80,7 @@ def figure_6_1(delta: _Any = None) -> _Figure:
     """Figure 6.1: plug-in estimators under log-normal errors.
 
     Returns ``design``, a grid [2, 3, D] of homoskedastic and heteroskedastic errors by designs A
-    to C by ``delta`` [D], with ``methods``, ``delta`` and the panels' ``titles``.
+    to C by ``delta`` [D], with ``methods``, ``delta``, the panels' ``titles``, and the ``grid`` for ``simulate``.
     """
     delta = _np.r_[0.0:8, 8:24:2, 24:41:4] if delta is None else _np.atleast_1d(delta)
     patterns = _np.array([(0, 0, 0, 1), (0, 0, -3, 1), (0, 2, -3, 1)])

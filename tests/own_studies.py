@@ -27,3 +27,17 @@ class Noise:
 
     def signs(self, key, shape):
         return jnp.where(jax.random.bernoulli(key, shape=shape), 1.0, -1.0)
+
+
+def soft_threshold(cut=1.0):
+    def soft(cells):
+        se = jnp.sqrt(cells.variance / cells.count)
+        return jnp.sign(cells.mean) * jnp.maximum(jnp.abs(cells.mean) - cut * se, 0)
+
+    return soft
+
+
+STATISTICS = {
+    "rejects": lambda r: (r.lower[1] > 0) | (r.upper[1] < 0),
+    "absolute": lambda r: jnp.abs(r.estimate - r.truth.mean),
+}

@@ -6,9 +6,10 @@
 import json
 import signal
 import sys
+from pathlib import Path
 
 import jax
-from own_studies import CONTRAST, normal_means
+from own_studies import CONTRAST, STATISTICS, normal_means, soft_threshold
 
 import pcs_jax as pcs
 from pcs_jax._text.progress import Progress
@@ -21,10 +22,13 @@ def run(study, **options):
     design = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 60)
     if study == "own":
         design = normal_means()
-        options |= {"contrast": CONTRAST, "level": 0.9}
+        options |= {"contrast": CONTRAST}
         names += ["contrast_risk", "contrast_risk_se", "coverage", "coverage_se", "interval_length"]
-    result = pcs.simulate(design, ["pcs"], REPLICATIONS, seed=7, **options)
-    return [x for name in names for x in getattr(result, name)["pcs"].ravel().tolist()]
+    options |= {"level": 0.9, "statistics": STATISTICS, "keep": 20_001}
+    result = pcs.simulate(design, ["pcs", soft_threshold()], REPLICATIONS, seed=7, **options)
+    found = [getattr(result, name) for name in names] + [result.statistics, result.statistics_se]
+    found += [estimates[::4000] for estimates in result.estimates.values()]
+    return [x for array in jax.tree.leaves(found) for x in array.ravel().tolist()]
 
 
 def die_halfway(bar, done):
@@ -43,4 +47,8 @@ if __name__ == "__main__":
             address, 2, int(options.pop("rank")), coordinator_bind_address=address
         )
     found = run(chunk_size=64 if jax.device_count() == 1 else None, **options)
-    print(json.dumps({"devices": jax.device_count(), "found": found}))
+    answer = json.dumps({"devices": jax.device_count(), "found": found})
+    if jax.process_count() == 1:
+        print(answer)
+    else:
+        Path(f"{options['checkpoint']}.{jax.process_index()}").write_text(answer)

@@ -1,6 +1,6 @@
 """The methods that a study compares, by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -26,12 +26,12 @@ class Oracle(Stored, eqx.Module):
         self.method = resolve(method)
 
 
-Contender = Method | Oracle
+Contender = Method | Oracle | Callable[[Any], Any]
 
 
 def name_contenders(methods: Any) -> dict[str, Contender]:
     """The methods by their names in the result, with OLS first."""
-    if isinstance(methods, str | Method | Oracle):
+    if isinstance(methods, str | Method | Oracle) or callable(methods):
         methods = [methods]
     if isinstance(methods, Mapping):
         pairs = [(str(name), _resolve(method)) for name, method in methods.items()]
@@ -48,9 +48,10 @@ def name_contenders(methods: Any) -> dict[str, Contender]:
     return {"ols": OLS(), **named}
 
 
-def method_of(contender: Contender) -> Method:
-    """The method itself, or the one that an oracle wraps."""
-    return contender.method if isinstance(contender, Oracle) else contender
+def method_of(contender: Any) -> Method | None:
+    """The method itself, the one that an oracle wraps, or None for a plain function."""
+    method = contender.method if isinstance(contender, Oracle) else contender
+    return method if isinstance(method, Method) else None
 
 
 def _resolve(method: Any) -> Contender:
@@ -58,10 +59,13 @@ def _resolve(method: Any) -> Contender:
         one_of("method", method, [prefix + n for prefix in ("", _PREFIX) for n in named_methods()])
         if method.startswith(_PREFIX):
             return Oracle(method.removeprefix(_PREFIX))
-    return method if isinstance(method, Oracle) else resolve(method)
+    if isinstance(method, Oracle) or (callable(method) and not isinstance(method, type)):
+        return method
+    return resolve(method)
 
 
-def _name(method: Contender) -> str:
-    return (
-        _PREFIX + method_name(method.method) if isinstance(method, Oracle) else method_name(method)
-    )
+def _name(contender: Contender) -> str:
+    if (method := method_of(contender)) is not None:
+        return _PREFIX * isinstance(contender, Oracle) + method_name(method)
+    function = getattr(contender, "func", contender)  # of a functools.partial
+    return getattr(function, "__name__", type(function).__name__)

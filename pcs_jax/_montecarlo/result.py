@@ -1,27 +1,44 @@
 """What a study found."""
 
+import collections
 import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pcs_jax._montecarlo.running.tally import Totals
+from pcs_jax._montecarlo.reporting.figures import View
+from pcs_jax._montecarlo.reporting.grid import Grid, grid_columns
+from pcs_jax._montecarlo.reporting.table import StudyTable
 from pcs_jax._pickles.stored import Stored
-from pcs_jax._plots.risk import Measure, plot_measures
+from pcs_jax._plots.risk import Measure
 from pcs_jax._text.choices import one_of
+from pcs_jax._text.display import counted
 
 ByMethod = dict[str, np.ndarray]
-_PLOTTED = {
+
+# The measures that have a standard error, with their labels in a plot.
+_LABELS = {
     "relative_risk": "risk relative to OLS",
+    "risk": "risk",
+    "unweighted_risk": "unweighted risk",
+    "failed": "failed replications",
     "contrast_risk": "risk of the contrast",
-    "coverage": "average coverage",
-    "interval_length": "average interval length",
+    "bias": "bias",
+    "variance": "variance",
+    "coverage": "coverage",
+    "interval_length": "interval length",
+    "rmse": "root mean squared error",
 }
+_ONLY_BY_CELL = ("bias", "variance")
+_BY_CELL = (*_ONLY_BY_CELL, "coverage", "interval_length", "rmse")
+_HEADLINES = ("relative_risk", "contrast_risk", "coverage", "interval_length")
+_MOST_ENTRIES_PRINTED = 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Simulation(Stored):
-    """What ``simulate`` returns. Each dict maps a method's name to a float64 array.
+    """What ``simulate`` returns. Each dict maps a method's name to an array.
 
     A name ending in ``_se`` holds the Monte Carlo standard error of the one before it.
 
@@ -31,8 +48,13 @@ class Simulation(Stored):
             mean (eq. 5.1). It is about J for OLS.
         unweighted_risk: [...], the mean of Σ (μ̂_j − μ_j)².
         bias, variance: [..., J], of each cell's error μ̂_j − μ_j, where the cell has rows.
+        rmse: [..., J], the root of the mean of that error's square.
         contrast_risk: [...], the mean of (c′μ̂ − c′μ)²; None without ``contrast``.
         coverage, interval_length: [..., J], of each cell's interval; None without ``level``.
+        statistics: for each statistic's name, a dict of its means [..., *its shape] by method.
+        not_finite: likewise, how many of its values were not finite, and are left out of the mean.
+        estimates: [keep, ..., J], those of the first replications; None without ``keep``.
+        grid: the names and values of the leading axes; None if they were not given.
         failed: [...], the replications with a nonzero status.
         dropped: [...], the replications that had no answer and are in none of the means.
         with_empty_cells: the replications in which some cell had no rows, and went unscored.
@@ -61,32 +83,48 @@ class Simulation(Stored):
     interval_length: ByMethod | None = None
     interval_length_se: ByMethod | None = None
     _level: float | None = None
-    _averages: dict[str, ByMethod] | None = None  # over the cells, of the measures of intervals
+    _averages: dict[str, ByMethod] | None = None  # over the cells
+    rmse: ByMethod | None = None
+    rmse_se: ByMethod | None = None
+    statistics: dict[str, ByMethod] = dataclasses.field(default_factory=dict)
+    statistics_se: dict[str, ByMethod] = dataclasses.field(default_factory=dict)
+    not_finite: dict[str, ByMethod] = dataclasses.field(default_factory=dict)
+    estimates: ByMethod | None = None
+    grid: Grid | None = None
 
     def tidy(self, *, cells: bool = False) -> dict[str, np.ndarray]:
         """Columns for ``pandas.DataFrame``, ``polars.DataFrame`` or ``pyarrow.table``.
 
-        There is a row for each method and design, where ``coverage`` and ``interval_length`` are
-        averages over the cells. With ``cells`` there is a row for each cell of those. ``design``
-        counts through the grid in row-major order.
+        There is a row for each method and design, where ``coverage``, ``interval_length`` and
+        ``rmse`` are over all the cells. ``design`` counts through the grid in row-major order. A
+        statistic that is an array has a column for each entry, such as ``name[0]``.
+
+        With ``cells`` there is a row for each cell too, and the statistics of shape [J].
         """
-        shape = [len(self.risk), self.risk["ols"].size]
+        size = self.bias["ols"].shape[-1]
+        shape = (len(self.risk), self.risk["ols"].size, *[size] * cells)
+        method, design, *cell = (index.ravel() for index in np.indices(shape))
+        columns = {"method": np.array(list(self.risk))[method], "design": design}
+        columns |= grid_columns(self.grid or {}, design)
         if cells:
-            shape.append(self.bias["ols"].shape[-1])
-            names = _with_errors("bias", "variance", "coverage", "interval_length")
-            measures = {name: getattr(self, name) for name in names}
-        else:
-            names = _with_errors("relative_risk", "risk", "unweighted_risk", "failed")
-            names += ["dropped", *_with_errors("contrast_risk", "coverage", "interval_length")]
-            measures = {name: self._overall(name) for name in names}
-        method, *place = (index.ravel() for index in np.indices(shape))
-        columns = {"method": np.array(list(self.risk))[method]}
-        columns |= dict(zip(("design", "cell"), place, strict=False))
-        return columns | {
-            name: np.ravel(list(values.values()))
-            for name, values in measures.items()
-            if values is not None
-        }
+            columns["cell"] = cell[0]
+        for name in self._measured():
+            if name in _BY_CELL if cells else name not in _ONLY_BY_CELL:
+                for key in (name, f"{name}_se", *["dropped"] * (name == "failed")):
+                    found = getattr(self, key) if cells else self._overall(key)
+                    columns[key] = _stacked(found).ravel()
+        for name in self.statistics:
+            parts = (self.statistics[name], self.statistics_se[name], self.not_finite[name])
+            if not cells:
+                entries = (_stacked(part).reshape(len(design), -1).T for part in parts)
+                for key, *values in zip(
+                    _entry_names(name, self._shape(name)), *entries, strict=True
+                ):
+                    columns |= zip(_statistic_columns(key), values, strict=True)
+            elif self._shape(name) == (size,):
+                values = [_stacked(part).ravel() for part in parts]
+                columns |= zip(_statistic_columns(name), values, strict=True)
+        return columns
 
     def plot(
         self,
@@ -95,118 +133,135 @@ class Simulation(Stored):
         xlabel: str | None = None,
         titles: Any = None,
         measure: str | None = None,
+        cell: int | Sequence[int] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> Any:
-        """A Matplotlib figure, with bands of two standard errors.
+        """A Matplotlib figure of curves along the grid's last axis, within two standard errors.
 
-        The grid's last axis runs along ``x``, and each of its other entries gets a panel, named
-        by ``titles``. It shows ``relative_risk``, and ``contrast_risk``, ``coverage`` and
-        ``interval_length`` if the study has them, or only the one that ``measure`` names.
+        Args:
+            x, xlabel, titles: that axis's values and name, and a title for each entry of the other
+                axes, which get panels. By default they come from ``grid``.
+            measure: a measure such as ``"bias"`` or ``"rmse"``, a statistic's name, or
+                ``"estimates"`` for histograms of those that were kept. By default the relative
+                risk, with the contrast's risk, the intervals and the scalar statistics.
+            cell: the cells to show, or the entries of a statistic that is an array.
+            at: the values to show on some of the grid's axes, such as ``{"n": 100}``.
         """
-        names = [name for name in _PLOTTED if getattr(self, name) is not None]
+        view = View(self.grid, self.risk["ols"].shape, at)
+        names = [name for name in self._measured() if name in _HEADLINES]
+        names += [name for name in self.statistics if not self._shape(name)]
         if measure is not None:
-            names = [one_of("measure", measure, names)]
-        measures = [
-            Measure(
-                _PLOTTED[name],
-                self._overall(name),
-                self._overall(f"{name}_se"),
-                nominal=self._level if name == "coverage" else None,
-                ols_is_one=name == "relative_risk",
-            )
-            for name in names
-        ]
-        return plot_measures(measures, x, xlabel, titles)
+            names = [one_of("measure", measure, [*self._measured(), *self.statistics, "estimates"])]
+        if measure == "estimates":
+            if self.estimates is None:
+                raise ValueError("no estimates were kept; give simulate keep, such as keep=10_000")
+            return view.distributions(self.estimates, cell, xlabel, titles)
+        is_array = measure in self.statistics and bool(self._shape(measure))
+        if is_array or measure in (_ONLY_BY_CELL if cell is None else _BY_CELL):
+            noun = "entry" if is_array else "cell"
+            return view.curves_by_entry(self._curve(names[0], True), noun, cell, x, xlabel, titles)
+        if cell is not None:
+            raise ValueError("cell needs a measure that has a value for each cell, such as 'bias'")
+        return view.curves([self._curve(name, False) for name in names], x, xlabel, titles)
 
-    def _overall(self, name: str) -> Any:
+    def __repr__(self) -> str:
+        return self._table().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._table().as_html()
+
+    def _measured(self) -> list[str]:
+        return [name for name in _LABELS if getattr(self, name) is not None]
+
+    def _overall(self, name: str) -> ByMethod:
         """A measure [...] for each design."""
         return (self._averages or {}).get(name) or getattr(self, name)
 
-    def __repr__(self) -> str:
-        lines = [f"{self.replications:,} replications. Risk relative to OLS:"]
-        for name, line in self._lines("relative_risk", ".4f", ".4f").items():
-            if failed := self.failed[name].sum():
-                line += f", {failed:,} failed, {self.dropped[name].sum():,} dropped"
-            lines.append(line)
-        if self.contrast_risk is not None:
-            lines += [
-                "Risk of the contrast:",
-                *self._lines("contrast_risk", "#.4g", ".2g").values(),
-            ]
+    def _shape(self, statistic: str) -> tuple[int, ...]:
+        return self.statistics[statistic]["ols"].shape[self.risk["ols"].ndim :]
+
+    def _curve(self, name: str, by_entry: bool) -> Measure:
+        if name in self.statistics:
+            curve = Measure(name, self.statistics[name], self.statistics_se[name])
+            return curve.mapped(lambda x: x.reshape(*self.risk["ols"].shape, *[-1] * by_entry))
+        find = self.__getattribute__ if by_entry else self._overall
+        averaged = not by_entry and name in ("coverage", "interval_length")
+        return Measure(
+            "average " * averaged + _LABELS[name],
+            find(name),
+            find(f"{name}_se"),
+            nominal={"coverage": self._level, "bias": 0}.get(name),
+            ols_is_one=name == "relative_risk",
+        )
+
+    def _table(self) -> StudyTable:
+        columns = self.tidy()
+        order = np.argsort(columns["design"], kind="stable")
+        keys = [*(self.grid or ["design"] * (self.risk["ols"].size > 1)), "method"]
+        names = [name for name in self._measured() if name in _HEADLINES]
+        if self.rmse is not None:
+            names.insert(1, "rmse")
+        remarks = []
         if self._level is not None:
-            lines.append(f"Average coverage of {100 * self._level:.4g}% intervals:")
-            lines += self._lines("coverage", ".4f", ".4f").values()
-            lines.append("Their average length:")
-            lines += self._lines("interval_length", "#.4g", ".2g").values()
+            remarks.append(
+                f"Average coverage of {100 * self._level:.4g}% intervals, and their length, are "
+                "over the cells."
+            )
+        for name in self.statistics:
+            entries = list(_entry_names(name, self._shape(name)))
+            if len(entries) <= _MOST_ENTRIES_PRINTED:
+                names += entries
+            else:
+                remarks.append(f"The {len(entries):,} entries of {name} are in tidy().")
+        for name, failed in self.failed.items():
+            if failed.any():
+                dropped = self.dropped[name].sum()
+                remarks.append(f"{name}: {failed.sum():,} failed, {dropped:,} dropped.")
+        remarks += self._left_out(())
         if self.with_empty_cells:
-            lines.append(f"{self.with_empty_cells:,} had an empty cell, which was not scored.")
-        return "\n".join(lines)
+            remarks.append(f"{self.with_empty_cells:,} had an empty cell, which was not scored.")
+        return StudyTable(
+            f"{counted(self.replications, 'replication')}, with Monte Carlo standard errors in "
+            "brackets. Risk is relative to OLS's.",
+            {key: columns[key][order] for key in keys},
+            {name: (columns[name][order], columns[f"{name}_se"][order]) for name in names},
+            remarks,
+        )
 
-    def _lines(self, measure: str, digits: str, error_digits: str) -> dict[str, str]:
-        width = max(map(len, self.risk))
-        lines = {}
-        for name, values in self._overall(measure).items():
-            span = format(values.min(), digits)
-            error = format(self._overall(f"{measure}_se")[name].max(), error_digits)
-            if values.size > 1:
-                span, error = f"{span} to {values.max():{digits}}", f"up to {error}"
-            lines[name] = f"  {name:<{width}}  {span}  (se {error})"
-        return lines
+    def _left_out(self, functions: Iterable[str]) -> Iterator[str]:
+        """A remark on each statistic, and each of these methods, that was not always finite."""
+        counts = {f"Method {x!r}": self.dropped[x] - self.dropped["ols"] for x in functions}
+        counts |= {f"Statistic {x!r}": _stacked(found) for x, found in self.not_finite.items()}
+        for what, count in counts.items():
+            if count.max() > 0:
+                yield (
+                    f"{what} was not finite in up to {count.max():,} of a design's "
+                    f"{self.replications:,} replications, which are left out of its means."
+                )
 
 
-def _with_errors(*names: str) -> list[str]:
-    return [name + suffix for name in names for suffix in ("", "_se")]
+def check_column_names(grid: Grid | None, statistics: Sequence[Any]) -> None:
+    """Refuse names that would make two columns of ``tidy``, or two measures of ``plot``, alike."""
+    names = ["method", "design", "cell", "dropped", "estimates", *(grid or ())]
+    names += [name + suffix for name in _LABELS for suffix in ("", "_se")]
+    for statistic in statistics:
+        for name in {statistic.name, *_entry_names(statistic.name, statistic.shape)}:
+            names += _statistic_columns(name)
+    name, count = collections.Counter(names).most_common(1)[0]
+    if count > 1:
+        raise ValueError(
+            f"the result already has a column called {name!r}; give the statistic or the grid's "
+            "axis another name"
+        )
 
 
-@np.errstate(divide="ignore", invalid="ignore")
-def conclude(
-    totals: Totals, names: list[str], grid: tuple[int, ...], drawn: int, level: float | None
-) -> Simulation:
-    """Means and standard errors from the totals."""
-    scored, failed, with_empty = totals.counts
-    baseline, excess, unweighted = mean = totals.loss_sums / scored
-    centred = totals.loss_products / scored - np.concatenate([mean**2, mean[:1] * mean[1:2]])
-    var_baseline, var_excess, var_unweighted, covariance = centred
-    gain = excess / baseline
+def _entry_names(name: str, shape: tuple[int, ...]) -> Iterator[str]:
+    return (f"{name}{list(index)}" if index else name for index in np.ndindex(shape))
 
-    def standard_error(variance: np.ndarray, count: np.ndarray = scored) -> np.ndarray:
-        return np.where(count > 1, np.sqrt(np.maximum(variance, 0) / (count - 1)), np.nan)
 
-    seen = totals.error_powers[0]
-    bias, second, third, fourth = totals.error_powers[1:] / seen
-    spread = second - bias**2
-    fourth = fourth - 4 * bias * third + 6 * bias**2 * second - 3 * bias**4
-    # The delta method for a ratio of means.
-    var_gain = (var_excess - 2 * gain * covariance + gain**2 * var_baseline) / baseline**2
-    measures = {
-        "relative_risk": 1 + gain,
-        "relative_risk_se": standard_error(var_gain),
-        "risk": baseline + excess,
-        "risk_se": standard_error(var_baseline + 2 * covariance + var_excess),
-        "unweighted_risk": unweighted,
-        "unweighted_risk_se": standard_error(var_unweighted),
-        "bias": bias,
-        "bias_se": standard_error(spread, seen),
-        "variance": spread * seen / (seen - 1),
-        "variance_se": standard_error(fourth - spread**2, seen),
-        "failed": failed.astype(np.int64),
-        "failed_se": np.sqrt(failed * (1 - failed / drawn)),
-        "dropped": drawn - scored.astype(np.int64),
-    }
-    for name, (count, average, squares) in totals.measures.items():
-        measures[name] = np.where(count > 0, average, np.nan)
-        measures[f"{name}_se"] = standard_error(squares / count, count)
-    by_method: dict[str, Any] = {
-        measure: {
-            name: x.reshape(grid + x.shape[1:]) for name, x in zip(names, values, strict=True)
-        }
-        for measure, values in measures.items()
-    }
-    averaged = [name for name in by_method if name.startswith("average_")]
-    averages = {name.removeprefix("average_"): by_method.pop(name) for name in averaged}
-    return Simulation(
-        **by_method,
-        with_empty_cells=int(with_empty.max()),
-        replications=drawn,
-        _level=level,
-        _averages=averages,
-    )
+def _statistic_columns(name: str) -> list[str]:
+    return [name, f"{name}_se", f"{name}_not_finite"]
+
+
+def _stacked(values: ByMethod) -> np.ndarray:
+    return np.stack(list(values.values()))

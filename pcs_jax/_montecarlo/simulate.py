@@ -2,8 +2,11 @@
 
 import contextlib
 import functools
+import math
 import os
 import time
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +15,12 @@ import numpy as np
 
 from pcs_jax._arrays.checks import whole_number
 from pcs_jax._montecarlo.checkpoints.checkpoint import Checkpoint
-from pcs_jax._montecarlo.contenders import name_contenders
+from pcs_jax._montecarlo.contenders import method_of, name_contenders
 from pcs_jax._montecarlo.designs.design import Design
 from pcs_jax._montecarlo.designs.sources import make_source
-from pcs_jax._montecarlo.result import Simulation, conclude
+from pcs_jax._montecarlo.reporting.grid import check_grid
+from pcs_jax._montecarlo.reporting.measures import conclude
+from pcs_jax._montecarlo.result import Simulation, check_column_names
 from pcs_jax._montecarlo.running.layout import LARGEST_BLOCK
 from pcs_jax._montecarlo.running.questions import make_questions
 from pcs_jax._montecarlo.running.schedule import run_steps
@@ -39,12 +44,17 @@ def simulate(
     target: Any = None,
     contrast: Any = None,
     level: float | None = None,
+    statistics: Mapping[str, Callable[[Any], Any]] | None = None,
+    keep: int | None = None,
+    grid: Mapping[str, Any] | None = None,
 ) -> Simulation:
     """Measure the methods' risk (eq. 5.1) against OLS, on common draws, on every device.
 
     Args:
         design: a ``Design``, with a grid [...] of J cells.
-        methods: a list of names, ``Method`` instances and ``Oracle``s, or a dict that names them.
+        methods: a list, or a dict that names them. Each is a method's name as in ``shrink``, such
+            as ``"pcs"`` or ``"eb"``; a ``Method``; an ``Oracle``; or your own JAX function from
+            one problem's Cells [J] to estimates [J], which gets OLS's intervals.
         replications: how many samples to draw, up to 4·10⁹. Memory does not grow with it.
         seed: fixes the draws, whatever the chunk size and the devices.
         checkpoint: a file that is saved as the study runs. If it exists, the study goes on from it.
@@ -54,10 +64,28 @@ def simulate(
         target: [..., J, p], a design matrix whose fit the methods shrink toward.
         contrast: [J], weights c. Adds ``.contrast_risk``, the mean squared error of c′μ̂.
         level: such as 0.95. Adds the ``.coverage`` and ``.interval_length`` of ``intervals``.
+        statistics: JAX functions by name, each from a replication r to a number or an array. r has
+            the sample ``.cells`` and the ``.truth``, both Cells [J], and one method's
+            ``.estimate`` [J], with ``.lower`` and ``.upper`` if there is a ``level``. Adds their
+            means, as ``.statistics[name][method]``.
+        keep: adds the ``.estimates[method]`` [keep, ..., J] of this many first replications.
+        grid: for each of the design's leading axes in turn, its name and its values.
 
     Returns:
-        ``.relative_risk[name]`` [...], ``.relative_risk_se[name]`` [...] and more, with
-        ``.tidy()`` and ``.plot()``.
+        A ``Simulation``, with ``.relative_risk[method]`` [...] and more.
+
+    Example:
+        >>> import pcs_jax as pcs
+        >>> design = pcs.Design([[0, 0, 0, 0], [0, 0, 0, 1]], variance=1, n=100)
+        >>> result = pcs.simulate(
+        ...     design,
+        ...     {"pcs": "pcs", "half": lambda cells: cells.mean / 2},
+        ...     4000,
+        ...     statistics={"too_low": lambda r: r.estimate[3] < r.truth.mean[3]},
+        ...     grid={"effect": [0, 1]},
+        ... )
+        >>> result.statistics["too_low"]["half"].round(1)
+        array([0.5, 1. ])
     """
     contenders = name_contenders(methods)
     replications, seed = whole_number("replications", replications), whole_number("seed", seed, 0)
@@ -70,7 +98,19 @@ def simulate(
 
     # A study has a mesh of its own, over every device.
     with jax.set_mesh(None):
-        study = make_study(design, contenders, seed, target=target, contrast=contrast, level=level)
+        study = make_study(
+            design,
+            contenders,
+            seed,
+            target=target,
+            contrast=contrast,
+            level=level,
+            statistics=statistics,
+            keep=keep,
+        )
+        axes = check_grid(grid, study.source.shape[:-1])
+        check_column_names(axes, study.questions.statistics)
+        kept = _room_for_estimates(study, replications)
         nothing = Totals.zero(study.questions, study.source.shape)
 
         @functools.cache
@@ -78,39 +118,67 @@ def simulate(
             return make_step(study, jax.devices(), replications, block=chunk_size)
 
         def repeat(count: int) -> Totals:
-            return _run(step(), 0, count, nothing, None, progress)
+            return _run(step(), 0, count, nothing, kept, None, progress)
 
         file, done, totals = None, 0, nothing
         if checkpoint is not None:
             path = Path(checkpoint)
             file = Checkpoint(path, study, design=design, contenders=contenders, seed=seed)
             done, totals = file.load(replications, repeat)
-        _agree_across_hosts(seed=seed, replications=replications, checkpoint=done)
+        _agree_across_hosts(seed=seed, replications=replications, checkpoint=done, keep=len(kept))
+        if done and len(kept):
+            # A checkpoint holds no estimates, since the same replications can be drawn again.
+            repeat(min(done, len(kept)))
         if done < replications:
-            totals = _run(step(), done, replications, totals, file, progress)
-    return conclude(totals, list(contenders), study.source.shape[:-1], replications, level)
+            totals = _run(step(), done, replications, totals, kept, file, progress)
+    result = conclude(study, totals, kept, list(contenders), replications, axes)
+    functions = [name for name, x in contenders.items() if method_of(x) is None]
+    for remark in result._left_out(functions):
+        warnings.warn(remark, RuntimeWarning, stacklevel=2)
+    return result
 
 
 def make_study(design: Design, methods: Any, seed: int = 0, **options: Any) -> Study:
-    """Check a design, its methods, and the options ``target``, ``contrast`` and ``level``."""
+    """Check a design, its methods, and the options of ``make_questions``."""
     if not isinstance(design, Design):
         hint = "; wrap a function in Design.from_function" if callable(design) else ""
         raise TypeError(f"design must be a Design, got {type(design).__name__}{hint}")
     source = make_source(design, seed)
-    contenders = list(name_contenders(methods).values())
-    return Study(source, make_questions(contenders, source.shape, source.dtype, **options))
+    questions = make_questions(name_contenders(methods), source.shape, source.types(), **options)
+    return Study(source, questions)
+
+
+def _room_for_estimates(study: Study, replications: int) -> np.ndarray:
+    """An array [keep, M, G, J], made before the study starts in case it is too large."""
+    (*grid, size), questions = study.source.shape, study.questions
+    shape = (min(questions.keep, replications), len(questions.contenders), math.prod(grid), size)
+    try:
+        return np.empty(shape, study.source.dtype)
+    except MemoryError as error:
+        raise ValueError(f"keep is too large for this machine's memory: {error}") from None
 
 
 def _run(
-    step: Step, done: int, end: int, totals: Totals, file: Checkpoint | None, progress: bool | None
+    step: Step,
+    done: int,
+    end: int,
+    totals: Totals,
+    kept: np.ndarray,
+    file: Checkpoint | None,
+    progress: bool | None,
 ) -> Totals:
-    """``totals``, of the first ``done`` replications, with those up to ``end`` added."""
+    """``totals``, of the first ``done`` replications, with those up to ``end`` added.
+
+    Their estimates are written to ``kept``, as far as it reaches.
+    """
     _agree_across_hosts(chunk_size=step.layout.block)
     leader = jax.process_index() == 0
     next_save = 0.0
     with contextlib.closing(Progress(done, end, leader and progress)) as bar:
-        for count, blocks in run_steps(step, done, end):
-            done, totals = done + count, totals.add(blocks)
+        for count, (tallies, estimates) in run_steps(step, done, end):
+            if estimates is not None:
+                kept[done : done + len(estimates)] = estimates
+            done, totals = done + count, totals.add(tallies)
             if file is not None and leader and (done == end or time.monotonic() >= next_save):
                 file.save(done, totals)
                 next_save = time.monotonic() + _SECONDS_BETWEEN_SAVES

@@ -1,7 +1,7 @@
 """Proposition 3.1, Lemma 4.1 and Theorem 4.1."""
 
 import functools
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._text.choices import one_of
 from pcs_jax._theory.local import cell_vectors, centre, screen_local
 
-_SYSTEMS = ("close", "distant")
+System = Literal["close", "distant"]
+Weights = Literal["fixed", "oracle", "plug_in"]
 
 
 @usual_promotion()
@@ -47,7 +48,7 @@ def _mse(weights: Array, mu: Array, gamma: Array, n: Array) -> Array:
 
 
 @usual_promotion()
-def limit_weights(location: Any, gamma: Any, *, system: str = "close") -> Array:
+def limit_weights(location: Any, gamma: Any, *, system: System = "close") -> Array:
     """The limit [..., J, J] of the oracle weights (Lemma 4.1).
 
     Args:
@@ -56,7 +57,7 @@ def limit_weights(location: Any, gamma: Any, *, system: str = "close") -> Array:
         gamma: [..., J], γ_j = p_j/σ_j².
         system: ``"close"`` or ``"distant"``. Equal means are not distant, and give NaN.
     """
-    close = one_of("system", system, _SYSTEMS) == "close"
+    close = one_of("system", system, get_args(System)) == "close"
     limit = with_few_axes(functools.partial(_limit_weights, close), [1, 1])
     return limit(*cell_vectors(location=location, gamma=gamma))
 
@@ -79,8 +80,8 @@ def limit_draws(
     gamma: Any,
     draws: int,
     *,
-    weights: str = "plug_in",
-    system: str = "close",
+    weights: Weights = "plug_in",
+    system: System = "close",
 ) -> Array:
     """Draws [draws, ..., J] from the limit laws of Theorem 4.1.
 
@@ -95,8 +96,8 @@ def limit_draws(
         weights: ``"fixed"``, ``"oracle"`` or ``"plug_in"``.
         system: ``"close"`` or ``"distant"``.
     """
-    one_of("weights", weights, ("fixed", "oracle", "plug_in"))
-    one_of("system", system, _SYSTEMS)
+    one_of("weights", weights, get_args(Weights))
+    one_of("system", system, get_args(System))
     location, gamma, valid = screen_local(*cell_vectors(location=location, gamma=gamma))
     shape = (whole_number("draws", draws), *gamma.shape)
 

@@ -18,7 +18,7 @@ from pcs_jax._montecarlo.running.tally import Totals
 from pcs_jax._system.atomic import atomic_write, check_writable
 
 FORMAT = "pcs_jax checkpoint"
-VERSION = 2
+VERSION = 3
 
 _SUMS = ("counts", "loss_sums", "loss_products", "error_powers")
 _UNTOUCHED = "It was left as it is; give another path, or delete it to start again."
@@ -46,7 +46,8 @@ class Checkpoint:
         labels, traits, installed = self._identity
         header = {
             "format": FORMAT,
-            "version": VERSION,
+            # Only statistics need version 3. A release that knows none would drop their sums.
+            "version": VERSION if self._study.questions.statistics else 2,
             "done": done,
             "study": labels,
             "traits": list(traits),
@@ -107,7 +108,7 @@ class Checkpoint:
             with np.load(self.path, allow_pickle=False) as stored:
                 header = json.loads(str(stored["header"]))
                 version = int(header["version"]) if header["format"] == FORMAT else None
-                if version in (1, VERSION):
+                if version in range(1, VERSION + 1):
                     return _contents(header, stored)
         except PermissionError:
             raise

@@ -20,9 +20,9 @@ from pcs_jax._montecarlo.checkpoints.identity import is_users
 from pcs_jax._montecarlo.contenders import Contender, method_of
 from pcs_jax._montecarlo.designs.design import Design, FunctionDesign
 from pcs_jax._montecarlo.designs.errors import StudentT
-from pcs_jax._montecarlo.designs.traced import as_numbers
 from pcs_jax._montecarlo.running.step import Study
 from pcs_jax._montecarlo.running.tally import Totals
+from pcs_jax._montecarlo.traced import as_numbers
 
 # A matching digest of the user's code is taken at its word only where a second run would be long.
 QUICK_TO_REPEAT = 10**6
@@ -58,6 +58,10 @@ def compare(
         return ["design"], []
     options = ("target", "contrast", "level")
     differing = [name for name in options if getattr(study.questions, name) is not None]
+    if study.questions.statistics:
+        differing.append("statistics")
+    if any(method_of(contender) is None for contender in contenders.values()):
+        return [*differing, "methods"], []
     ours = digests(design, contenders, seed, study.source.dtype)
     changed = [part for part in ours if stored.get(part) != ours[part]]
 

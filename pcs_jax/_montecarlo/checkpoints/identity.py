@@ -20,11 +20,13 @@ import numpy as np
 from jax import Array, lax
 
 from pcs_jax._arrays.settings import usual_promotion
-from pcs_jax._montecarlo.contenders import Contender, Oracle, method_of
+from pcs_jax._methods.pcs import PCS
+from pcs_jax._montecarlo.contenders import Oracle, method_of
 from pcs_jax._montecarlo.designs.errors import StudentT
-from pcs_jax._montecarlo.designs.sources import Model, UserDraw
-from pcs_jax._montecarlo.designs.traced import Traced, as_numbers, make_key
+from pcs_jax._montecarlo.designs.sources import PaperDraw, UserDraw
+from pcs_jax._montecarlo.own_functions import Estimator
 from pcs_jax._montecarlo.running.step import Study
+from pcs_jax._montecarlo.traced import Traced, as_numbers, make_key
 
 _CELLS_FIELDS = ("mean", "variance", "count", "dof", "covariance")
 _KEYS_PROBED = 256
@@ -64,7 +66,7 @@ def identify(study: Study, names: list[str], seed: int) -> Identity:
     }
     traits: dict[str, Trait] = {}
 
-    if isinstance(source, Model):
+    if isinstance(source, PaperDraw):
         sampler, errors = source.sampler, source.sampler.errors
         labels["design"] = [source.shape, int(sampler.n)]
         for name in ("mean", "variance", "expected_count"):
@@ -87,14 +89,28 @@ def identify(study: Study, names: list[str], seed: int) -> Identity:
 
     labels["methods"] = []
     for name, contender in zip(names, questions.contenders, strict=True):
+        if isinstance(contender, Estimator):
+            labels["methods"].append([name, "function"])
+            traits[f"{name} function numbers"] = _numbers("methods", contender.function, eps)
+            continue
         method = method_of(contender)
         plain = {field: _label(value) for field, value in _fields(method)}
         kind = None if is_users(contender) else type(method).__name__
         labels["methods"].append([name, kind, isinstance(contender, Oracle), plain])
         traits |= {f"{name}.{field}": trait for field, trait in _parameters(method, eps)}
     if own := tuple(filter(is_users, questions.contenders)):
-        asked = Study(source, questions._replace(contenders=(questions.contenders[0], *own)))
-        traits["estimates"] = _behaviour("methods", _probe_methods(asked), eps)
+        asked = questions._replace(contenders=(questions.contenders[0], *own), statistics=())
+        traits["estimates"] = _behaviour("methods", _probe_methods(Study(source, asked)), eps)
+
+    labels["statistics"] = [[x.name, x.shape] for x in questions.statistics] or None
+    for x in questions.statistics:
+        traits[f"{x.name} statistic numbers"] = _numbers("statistics", x.function, eps)
+    if questions.statistics:
+        # PCS stands for every method that shrinks, and is quick to compile.
+        asked = questions._replace(contenders=(questions.contenders[0], PCS()))
+        traits["statistics"] = _behaviour(
+            "statistics", _probe_statistics(Study(source, asked)), eps
+        )
 
     programs = any(trait.kind == "program" for trait in traits.values())
     texts = {part: json.dumps(label, sort_keys=True) for part, label in labels.items()}
@@ -103,21 +119,22 @@ def identify(study: Study, names: list[str], seed: int) -> Identity:
 
 def differences(ours: Identity, labels: dict[str, str], values: Any, installed: Any) -> list[str]:
     """The parts in which a stored study, with these ``values`` for its traits, is not ours."""
-    parts = [part for part, label in ours.labels.items() if labels.get(part) != label]
+    parts = [part for part, label in ours.labels.items() if labels.get(part, "null") != label]
     for name, trait in ours.traits.items():
         if trait.kind == "program" and installed != ours.installed:
             continue
-        # Any difference in the samples shows in the estimates too.
-        if name == "estimates" and parts:
+        # Any difference in the samples shows in the estimates and the statistics too.
+        if name in ("estimates", "statistics") and parts:
             continue
         if name not in values or not _agree(trait, values[name]):
             parts.append(trait.part)
     return list(dict.fromkeys(parts))
 
 
-def is_users(contender: Contender) -> bool:
+def is_users(contender: Any) -> bool:
     """Whether the method's code is not this package's."""
-    return not type(method_of(contender)).__module__.startswith("pcs_jax.")
+    method = method_of(contender)
+    return method is None or not type(method).__module__.startswith("pcs_jax.")
 
 
 def is_optimizer(value: Any) -> bool:
@@ -203,12 +220,23 @@ def _probe_draws(function: Traced) -> list[Array]:
 
 
 @eqx.filter_jit
-@usual_promotion()
 def _probe_methods(study: Study) -> list[Array]:
+    return _probe(study, lambda answers: [answers.error, answers.status, answers.length])
+
+
+@eqx.filter_jit
+def _probe_statistics(study: Study) -> list[Array]:
+    ends = np.cumsum([statistic.size for statistic in study.questions.statistics])
+    return _probe(study, lambda answers: jnp.split(answers.statistics, ends[:-1], axis=2))
+
+
+@usual_promotion()
+def _probe(study: Study, parts: Callable[[Any], list[Any]]) -> list[Array]:
+    """Some ``parts`` of the answers in the study's first replications."""
+
     def one(replication: Array) -> list[Array]:
-        outcome, _ = study.source.outcome(study.questions, replication[None], None)
-        results = (outcome.error, outcome.status, outcome.length)
-        return [_fold(x, study.source.dtype) for x in results if x is not None]
+        answers, _ = study.source.answers(study.questions, replication[None], None)
+        return [_fold(x, study.source.dtype) for x in parts(answers) if x is not None]
 
     return lax.map(one, jnp.arange(_REPLICATIONS_PROBED, dtype=jnp.uint32))
 

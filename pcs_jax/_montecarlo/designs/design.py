@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._arrays.checks import common_shape, float_type, host_array, whole_number
-from pcs_jax._montecarlo.designs.errors import check_errors
+from pcs_jax._montecarlo.designs.errors import ErrorsOption, check_errors
 from pcs_jax._pickles.names import Public
 from pcs_jax._pickles.stored import Stored
 
@@ -49,7 +49,7 @@ class Design(Stored):
         n: int,
         *,
         probability: Any = None,
-        errors: Any = "normal",
+        errors: ErrorsOption = "normal",
         pooled: Any = False,
         fixed_counts: bool = False,
     ) -> None:

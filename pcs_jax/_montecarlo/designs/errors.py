@@ -4,7 +4,8 @@ import dataclasses
 import math
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, Protocol, get_args
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, threefry, unit_circle
-from pcs_jax._montecarlo.designs.traced import Traced, make_key
+from pcs_jax._montecarlo.traced import Traced, make_key
 from pcs_jax._pickles.stored import Stored
 from pcs_jax._text.choices import one_of
 
-_NAMES = ("normal", "lognormal")
+ErrorName = Literal["normal", "lognormal"]
 _DRAWS_FOR_A_KEY = 8
 
 
@@ -33,10 +34,19 @@ class StudentT(Stored):
             )
 
 
+class Distribution(Protocol):
+    """A user's errors, such as a distribution from NumPyro."""
+
+    def sample(self, key: Any, shape: Any, /) -> Any: ...
+
+
+ErrorsOption = ErrorName | StudentT | Distribution | Callable[[Any, Any], Any]
+
+
 def check_errors(errors: Any) -> Any:
     """``errors`` if it is a known name or can be sampled."""
     if isinstance(errors, str):
-        return one_of("errors", errors, _NAMES)
+        return one_of("errors", errors, get_args(ErrorName))
     if isinstance(errors, StudentT):
         return errors
     if isinstance(errors, type) or not callable(_sampler(errors)):

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import any_of
 from pcs_jax._arrays.platform import by_platform
+from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, replace
 from pcs_jax._cells.moments import Moments
@@ -28,8 +29,8 @@ from pcs_jax._montecarlo.designs.sampler import (
     make_sampler,
 )
 from pcs_jax._montecarlo.designs.stream import seed_words, threefry
-from pcs_jax._montecarlo.designs.traced import Traced, make_key
-from pcs_jax._montecarlo.running.questions import Outcome, Questions, answer
+from pcs_jax._montecarlo.running.questions import Answers, Questions, answer
+from pcs_jax._montecarlo.traced import Traced, make_key
 from pcs_jax._protocol.problem import pose, screen
 
 
@@ -40,10 +41,14 @@ class Source(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
 
     @abc.abstractmethod
-    def outcome(
+    def answers(
         self, questions: Questions, replication: Array, fixed: FixedLength | None
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[Answers, Array]:
         """What the methods make of these replications [R], and where ``fixed`` fell short [R]."""
+
+    @abc.abstractmethod
+    def types(self) -> tuple[Cells, Cells]:
+        """The shapes and types of a sample and of the true values, with any leading axes."""
 
     @abc.abstractmethod
     def widest(self) -> int:
@@ -61,11 +66,13 @@ class Source(eqx.Module):
 def make_source(design: Design, seed: int) -> Source:
     """Check the design, and fix its draws."""
     return (
-        UserDraw(design.draw, seed) if isinstance(design, FunctionDesign) else Model(design, seed)
+        UserDraw(design.draw, seed)
+        if isinstance(design, FunctionDesign)
+        else PaperDraw(design, seed)
     )
 
 
-class Model(Source):
+class PaperDraw(Source):
     """Eq. 2.1, with the grid flattened to G."""
 
     sampler: Sampler
@@ -83,19 +90,29 @@ class Model(Source):
         pooled = design.pooled.ravel()
         self.pooled = bool(pooled[0]) if (pooled == pooled[0]).all() else pooled
 
-    def outcome(
+    def answers(
         self, questions: Questions, replication: Array, fixed: FixedLength | None
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[Answers, Array]:
         errors, unfinished = draw(self.sampler, replication, fixed)
-        truth = Cells(self.mean[:, None], self.variance[:, None], self.expected_count)
+        truth = self._truth()
         target = questions.target
         if target is not None and target.ndim > 2:
             questions = questions._replace(target=target.reshape(-1, 1, *target.shape[-2:]))
-        outcome = answer(questions, _stored(self._cells(errors, truth), replication), truth)
+        answers = answer(questions, _stored(self._cells(errors, truth), replication), truth)
         # Every design has the same counts.
-        outcome = outcome._replace(observed=errors.count.T[None] > 0)
-        outcome = jax.tree.map(lambda x: x.swapaxes(1, 2), outcome)
-        return _stacked(outcome, replication), unfinished
+        answers = answers._replace(observed=errors.count.T[None] > 0)
+        answers = jax.tree.map(lambda x: x.swapaxes(1, 2), answers)
+        return _stacked(answers, replication), unfinished
+
+    def types(self) -> tuple[Cells, Cells]:
+        @usual_promotion()
+        def drawn(moment: Array) -> tuple[Cells, Cells]:
+            return self._cells(Moments(moment, moment, moment), self._truth()), self._truth()
+
+        return jax.eval_shape(drawn, jax.ShapeDtypeStruct((self.shape[-1], 1), self.dtype))
+
+    def _truth(self) -> Cells:
+        return Cells(self.mean[:, None], self.variance[:, None], self.expected_count)
 
     def _cells(self, errors: Moments, truth: Cells) -> Cells:
         """Every design's samples [G, R, J], from one set of standardised errors [J, R]."""
@@ -132,22 +149,25 @@ class UserDraw(Source):
         self.shape, self.dtype = sample.mean.shape, sample.mean.dtype
         self.keys = seed_words(seed)
 
-    def outcome(
+    def answers(
         self, questions: Questions, replication: Array, fixed: FixedLength | None
-    ) -> tuple[Outcome, Array]:
+    ) -> tuple[Answers, Array]:
         # Under vmap, what is the same in every replication, such as the factor of a known
         # covariance, is computed once.
-        def one(words: Array) -> Outcome:
+        def one(words: Array) -> Answers:
             cells, truth = _stored(self.draw(make_key(words)), replication)
             return _against_any_truth(answer(questions, cells, truth), truth)
 
         def flatten_grid(x: Array) -> Array:
             return x.reshape(-1, *x.shape[-2:])
 
-        # This is jax.random.fold_in.
+        # The keys of jax.random.fold_in, by a route that XLA vectorises.
         words = jnp.stack(threefry((self.keys[0], self.keys[1]), 0, replication), -1)
-        outcome = jax.tree.map(flatten_grid, jax.vmap(one, out_axes=-1)(words))
-        return _stacked(outcome, replication), jnp.zeros(replication.shape, bool)
+        answers = jax.tree.map(flatten_grid, jax.vmap(one, out_axes=-1)(words))
+        return _stacked(answers, replication), jnp.zeros(replication.shape, bool)
+
+    def types(self) -> tuple[Cells, Cells]:
+        return self.draw.results()
 
     def widest(self) -> int:
         return self.draw.widest()
@@ -163,17 +183,18 @@ def _stored(tree: Any, replication: Array) -> Any:
     """``tree`` written to memory once, where XLA would compute it again for each of its readers."""
 
     def through_a_branch(tree: Any) -> Any:
-        # A CPU's compiler drops barriers before it fuses. It cannot tell that this is always true.
+        # On a CPU, XLA ignores optimization_barrier, but does not fuse across a branch. This
+        # condition always holds, which XLA cannot prove.
         always = replication[0] != np.uint32(2**32 - 1)
         return lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
 
     return by_platform(tree, cpu=through_a_branch, accelerator=lax.optimization_barrier)
 
 
-def _stacked(outcome: Outcome, replication: Array) -> Outcome:
-    """``outcome`` with its lists as first axes. Fused with other work, stacking is slow."""
-    fields = (jnp.stack(x) if isinstance(x, list) else x for x in _stored(outcome, replication))
-    return _stored(Outcome(*fields), replication)
+def _stacked(answers: Answers, replication: Array) -> Answers:
+    """``answers`` with its lists as first axes. Fused with other work, stacking is slow."""
+    fields = (jnp.stack(x) if isinstance(x, list) else x for x in _stored(answers, replication))
+    return _stored(Answers(*fields), replication)
 
 
 def _checked(drawn: Any) -> tuple[Cells, Cells]:
@@ -203,8 +224,8 @@ def _checked(drawn: Any) -> tuple[Cells, Cells]:
     return cells, jax.tree.map(as_sample, truth)
 
 
-def _against_any_truth(outcome: Outcome, truth: Cells) -> Outcome:
-    """``outcome`` under true values that, unlike a model's, may be invalid or correlated."""
+def _against_any_truth(answers: Answers, truth: Cells) -> Answers:
+    """``answers`` under true values that, unlike a model's, may be invalid or correlated."""
 
     def one_design(truth: Cells, observed: Array, errors: list[Array]) -> tuple[Array, Any]:
         known, status = screen(truth)
@@ -218,9 +239,9 @@ def _against_any_truth(outcome: Outcome, truth: Cells) -> Outcome:
     judge: Any = one_design
     for _ in truth.mean.shape[:-1]:
         judge = jax.vmap(judge)
-    status, loss = judge(truth, outcome.observed, outcome.error)
-    return outcome._replace(
-        status=[first_failure(status[..., None], own) for own in outcome.status],
-        precision=jnp.where(jnp.isfinite(outcome.precision), outcome.precision, 0),
+    status, loss = judge(truth, answers.observed, answers.error)
+    return answers._replace(
+        status=[first_failure(status[..., None], own) for own in answers.status],
+        precision=jnp.where(jnp.isfinite(answers.precision), answers.precision, 0),
         loss=loss,
     )

@@ -25,7 +25,7 @@ _ARRAYS_AT_ONCE = 8
 _MEMORY_IF_UNKNOWN = 2**32
 
 
-class Layout(NamedTuple):
+class StepLayout(NamedTuple):
     """What one device does in one step."""
 
     block: int  # replications that are vectorised together
@@ -33,32 +33,31 @@ class Layout(NamedTuple):
     fixed: FixedLength | None
 
 
-def cpu_layout(source: Source, questions: Questions, block: int | None) -> Layout:
+def cpu_layout(source: Source, questions: Questions, block: int | None) -> StepLayout:
     """Blocks that stay in the cache, and enough of them in a step to hide its launch."""
     if block is None:
+        widest = max(source.widest(), math.prod(source.shape[:-1]) * questions.widest())
         fitting = min(
-            _CELLS_IN_A_CPU_BLOCK / math.prod(source.shape), _DRAWS_IN_A_CPU_BLOCK / source.widest()
+            _CELLS_IN_A_CPU_BLOCK / math.prod(source.shape), _DRAWS_IN_A_CPU_BLOCK / widest
         )
-        block = _power_of_two(
-            min(np.clip(fitting, *_CPU_BLOCKS), _MOST_DRAWS_IN_A_BLOCK / source.widest())
-        )
+        block = _power_of_two(min(np.clip(fitting, *_CPU_BLOCKS), _MOST_DRAWS_IN_A_BLOCK / widest))
     work = _method_work(source, questions) + source.work()
     blocks = int(np.clip(_WORK_IN_A_CPU_STEP // (block * work), 1, _MOST_BLOCKS_IN_A_STEP))
-    return Layout(block, blocks, None)
+    return StepLayout(block, blocks, None)
 
 
 def accelerator_layout(
     source: Source, questions: Questions, block: int | None, memory: int, needed: int
-) -> Layout:
+) -> StepLayout:
     """One block in a step, as wide as ``memory`` bytes allow, for ``needed`` replications."""
     if block is None:
         entries = _ARRAYS_AT_ONCE * (_method_work(source, questions) + source.widest())
         fitting = memory / (entries * source.dtype.itemsize)
         block = _power_of_two(min(fitting, LARGEST_BLOCK, 2 * needed - 1))
-    return Layout(block, 1, source.fixed_length())
+    return StepLayout(block, 1, source.fixed_length())
 
 
-def narrower(layout: Layout, share: float) -> Layout:
+def narrower(layout: StepLayout, share: float) -> StepLayout:
     """``layout`` with at most this share of its block."""
     return layout._replace(block=_power_of_two(layout.block * share))
 
@@ -71,8 +70,9 @@ def step_memory(device: Any) -> int:
 def _method_work(source: Source, questions: Questions) -> int:
     *grid, size = source.shape
     columns = 1 if questions.target is None else questions.target.shape[-1]
-    methods = map(method_of, questions.contenders)
-    return math.prod(grid) * columns * sum(method._work(size) for method in methods)
+    methods = list(map(method_of, questions.contenders))
+    work = columns * sum(size if method is None else method._work(size) for method in methods)
+    return math.prod(grid) * (work + len(methods) * questions.widest())
 
 
 def _power_of_two(most: float) -> int:

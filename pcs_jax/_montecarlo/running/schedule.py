@@ -6,30 +6,31 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from pcs_jax._montecarlo.running.step import Step
-from pcs_jax._montecarlo.running.tally import Tally
+from pcs_jax._montecarlo.running.step import Step, StepResult
 
 _MOST_THREADS = 16
 
 
-def run_steps(step: Step, first: int, end: int) -> Iterator[tuple[int, Tally]]:
-    """Each step's number of replications and tallies, in order, from ``first`` up to ``end``."""
+def run_steps(step: Step, first: int, end: int) -> Iterator[tuple[int, StepResult]]:
+    """Each step's number of replications and result, in order, from ``first`` up to ``end``."""
     threads = _threads(step)
     turn = step.layout.block * len(step.devices)
     size = turn * min(step.layout.blocks, -(-(end - first) // (turn * threads)) or 1)
 
     def run(start: int, count: int, step: Step = step) -> Any:
-        return step.collect(step.launch(start, count), count)
+        return step.collect(step.launch(start, count), start, count)
 
-    def begin(start: int, count: int) -> Callable[[], Tally | None]:
+    def begin(start: int, count: int) -> Callable[[], StepResult | None]:
         if threads > 1:
             return pool.submit(run, start, count).result
         launched = step.launch(start, count)
-        return lambda: step.collect(launched, count)
+        return lambda: step.collect(launched, start, count)
 
-    def finish(start: int, count: int, wait: Callable[[], Tally | None]) -> tuple[int, Tally]:
-        blocks = wait()
-        return count, run(start, count, step.open_ended) if blocks is None else blocks
+    def finish(
+        start: int, count: int, wait: Callable[[], StepResult | None]
+    ) -> tuple[int, StepResult]:
+        result = wait()
+        return count, run(start, count, step.open_ended) if result is None else result
 
     # One more step is begun than can run, so that no device waits for the host.
     with ThreadPoolExecutor(threads) as pool:

@@ -16,7 +16,7 @@ from pcs_jax._arrays.platform import is_accelerator
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._montecarlo.designs.sources import Source
 from pcs_jax._montecarlo.running.layout import (
-    Layout,
+    StepLayout,
     accelerator_layout,
     cpu_layout,
     narrower,
@@ -35,10 +35,17 @@ class Study(NamedTuple):
     questions: Questions
 
 
+class StepResult(NamedTuple):
+    """What a step found, on the host."""
+
+    tallies: Tally  # stacked by block
+    estimates: np.ndarray | None  # [R, M, G, J], of its replications that the study keeps
+
+
 class Step:
     """A study compiled for some devices, which any thread may run under the caller's settings."""
 
-    def __init__(self, study: Study, layout: Layout, devices: Sequence[Any]) -> None:
+    def __init__(self, study: Study, layout: StepLayout, devices: Sequence[Any]) -> None:
         self.study, self.layout, self.devices = study, layout, tuple(devices)
         mesh = Mesh(np.array(devices), (_AXIS,))
         arrays, static = eqx.partition(study, eqx.is_array)
@@ -59,11 +66,16 @@ class Step:
         with jax.enable_x64(self._x64):
             return self.compiled(self._arrays, np.uint32(first), np.uint32(count))
 
-    def collect(self, launched: Any, count: int) -> Tally | None:
-        """The tallies, stacked by block, or None if a sampler of fixed length fell short."""
+    def collect(self, launched: Any, first: int, count: int) -> StepResult | None:
+        """The step's result, or None if a sampler of fixed length fell short."""
+        tallies, short, kept = jax.tree.map(lambda x: x.addressable_data(0), launched)
         used = -(-count // self.layout.block)
-        blocks, short = jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[:used], launched)
-        return None if short.any() else blocks
+        if np.asarray(short)[:used].any():
+            return None
+        estimates, wanted = None, min(self.study.questions.keep - first, count)
+        if wanted > 0:
+            estimates = np.moveaxis(np.asarray(kept), -1, 1).reshape(-1, *kept.shape[1:-1])[:wanted]
+        return StepResult(jax.tree.map(lambda x: np.asarray(x)[:used], tallies), estimates)
 
     @functools.cached_property
     def open_ended(self) -> "Step":
@@ -98,7 +110,7 @@ _compiled: weakref.WeakKeyDictionary[Any, tuple[Any, bool]] = weakref.WeakKeyDic
 
 
 def _compile(traced: Any) -> tuple[Any, bool]:
-    """The executable, and whether it calls LAPACK. JAX keeps traces, and we keep these beside."""
+    """The executable, and whether it calls LAPACK. Both last as long as JAX keeps the trace."""
     if traced.jaxpr not in _compiled:
         lowered = traced.lower()
         _compiled[traced.jaxpr] = lowered.compile(), "@lapack_" in lowered.as_text()
@@ -111,16 +123,17 @@ class _Static(NamedTuple):
     array_structure: Any
     other_structure: Any
     others: tuple[Any, ...]
-    layout: Layout
+    layout: StepLayout
     mesh: Mesh
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
-def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> tuple[Tally, Array]:
+def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> Any:
+    """For each block: its tally, whether a sampler fell short, and any estimates to keep."""
     layout, mesh = static.layout, static.mesh
 
-    def on_device(arrays: list[Array], first: Array, count: Array) -> tuple[Tally, Array]:
+    def on_device(arrays: list[Array], first: Array, count: Array) -> Any:
         source, questions = eqx.combine(
             jax.tree.unflatten(static.array_structure, arrays),
             jax.tree.unflatten(static.other_structure, static.others),
@@ -128,15 +141,18 @@ def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> t
         device = lax.axis_index(_AXIS).astype(jnp.uint32)
 
         @jax.jit
-        def run_block(turn: Array) -> tuple[Tally, Array]:
+        def run_block(turn: Array) -> tuple[Tally, Array, Array | None]:
             start = (turn.astype(jnp.uint32) * mesh.size + device) * layout.block
             offset = start + jnp.arange(layout.block, dtype=jnp.uint32)
-            outcome, short = source.outcome(questions, first + offset, layout.fixed)
+            answers, short = source.answers(questions, first + offset, layout.fixed)
             active = offset < count
-            return tally(outcome, active, questions), (short & active).any()
+            kept = answers.estimate[..., : questions.keep] if questions.keep else None
+            return tally(answers, active, questions), (short & active).any(), kept
 
         turn = layout.block * mesh.size
-        stack = _stack(run_block, ((count + (turn - 1)) // turn).astype(jnp.int32), layout.blocks)
+        # Every step has room for the estimates to keep, so that one program serves them all.
+        room = (layout.blocks, layout.blocks, min(layout.blocks, -(-questions.keep // turn)))
+        stack = _stack(run_block, ((count + (turn - 1)) // turn).astype(jnp.int32), room)
         gathered = lax.all_gather(stack, _AXIS, axis=1)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gathered)
 
@@ -145,14 +161,16 @@ def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> t
     return spread(arrays, first, count)
 
 
-def _stack(run_block: Any, turns: Array, most: int) -> Any:
-    """The results of the first ``turns`` blocks, on a new first axis of length ``most``."""
-    if most == 1:
+def _stack(run_block: Any, turns: Array, room: tuple[int, ...]) -> Any:
+    """The results of the first ``turns`` blocks, each on a new first axis as long as its room."""
+    if max(room) == 1:
         return jax.tree.map(lambda x: x[None], run_block(jnp.int32(0)))
 
     def store(turn: Array, stack: Any) -> Any:
-        return jax.tree.map(lambda all_, one: all_.at[turn].set(one), stack, run_block(turn))
+        return jax.tree.map(lambda x, one: x.at[turn].set(one, mode="drop"), stack, run_block(turn))
 
-    shapes = jax.eval_shape(run_block, turns)
-    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape), x.dtype), shapes)
+    def zeros(length: int, shapes: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+
+    empty = tuple(map(zeros, room, jax.eval_shape(run_block, turns)))
     return lax.fori_loop(jnp.int32(0), turns, store, empty)

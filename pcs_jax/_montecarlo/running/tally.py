@@ -11,7 +11,7 @@ from jax import Array
 from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.status import has_answer
-from pcs_jax._montecarlo.running.questions import Outcome, Questions
+from pcs_jax._montecarlo.running.questions import Answers, Questions
 
 
 class Tally(NamedTuple):
@@ -21,23 +21,23 @@ class Tally(NamedTuple):
     loss_mean: Array  # [3, M, G]: OLS's loss, the method's excess over it, its unweighted loss
     loss_products: Array  # [4, M, G]: centred squares of those, and the product of the first two
     errors: Array  # [5, M, G, J]: count, mean, and centred sums of powers 2 to 4
-    measures: dict[str, Array]  # [3, M, G] or [3, M, G, J]: count, mean, centred sum of squares
+    measures: dict[str, Array]  # [3, M, G, ...]: count, mean, centred sum of squares
 
 
-def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
+def tally(answers: Answers, active: Array, questions: Questions) -> Tally:
     """Sum over the replications [R] that are ``active``.
 
     An empty cell is not scored, since OLS has no estimate there to be compared with.
     """
-    status, observed, active = outcome.status[:, :, 0], outcome.observed[None], active[None, None]
-    dtype = outcome.error.dtype
+    status, observed, active = answers.status[:, :, 0], answers.observed[None], active[None, None]
+    dtype = answers.error.dtype
 
     def count(mask: Array) -> Array:
         return jnp.broadcast_to(mask, status.shape).astype(dtype).sum(-1)
 
     scored = active & has_answer(status) & has_answer(status[:1])
     seen = scored[:, :, None] & observed
-    error = jnp.where(seen, outcome.error, 0)
+    error = jnp.where(seen, answers.error, 0)
 
     # Masked last: on a CPU, XLA can sum a bare product of two arrays many times more slowly.
     def product(left: Array, right: Array) -> Array:
@@ -47,10 +47,10 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
         [count(scored), count(active & (status != 0)), count(active & ~observed.all(2))]
     )
 
-    if outcome.loss is None:
-        loss = _over_cells(product(outcome.precision[None], outcome.error**2))
+    if answers.loss is None:
+        loss = _over_cells(product(answers.precision[None], answers.error**2))
     else:
-        loss = outcome.loss[:, :, 0]
+        loss = answers.loss[:, :, 0]
     losses = jnp.stack(jnp.broadcast_arrays(loss[:1], loss - loss[:1], _over_cells(error**2)))
     losses = jnp.where(scored[None], losses, 0)
     loss_mean = ratio(losses.sum(-1), counts[:1])
@@ -67,16 +67,19 @@ def tally(outcome: Outcome, active: Array, questions: Questions) -> Tally:
     if questions.contrast is not None:
         weight = questions.contrast[None, None, :, None]
         estimable = scored & (observed | (weight == 0)).all(2)
-        missed_by = _over_cells(product(weight, outcome.error))
+        missed_by = _over_cells(product(weight, answers.error))
         measures["contrast_risk"] = _moments(missed_by**2, estimable)
     if questions.level is not None:
         makers, shared = np.unique(questions.interval_makers, return_inverse=True)
         asked = jnp.stack([seen[maker] for maker in makers])
         # An interval that is missing does not cover, and has no length.
-        found = _by_cell_and_average("coverage", outcome.covered.astype(dtype), asked)
-        present = asked & ~jnp.isnan(outcome.length)
-        found |= _by_cell_and_average("interval_length", outcome.length, present)
+        found = _by_cell_and_average("coverage", answers.covered.astype(dtype), asked)
+        present = asked & ~jnp.isnan(answers.length)
+        found |= _by_cell_and_average("interval_length", answers.length, present)
         measures |= {name: moments[:, shared] for name, moments in found.items()}
+    if questions.statistics:
+        finite = scored[:, :, None] & jnp.isfinite(answers.statistics)
+        measures["statistics"] = _moments(answers.statistics, finite)
     return Tally(counts, loss_mean, products, jnp.stack([seen_count, bias, *powers]), measures)
 
 
@@ -119,6 +122,9 @@ class Totals(NamedTuple):
             for name in ("coverage", "interval_length"):
                 measures[name] = np.zeros((3, *by_cell))
                 measures[f"average_{name}"] = np.zeros((3, *overall))
+        if questions.statistics:
+            entries = sum(statistic.size for statistic in questions.statistics)
+            measures["statistics"] = np.zeros((3, *overall, entries))
         return cls(
             counts=np.zeros((3, *overall)),
             loss_sums=np.zeros((3, *overall)),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax import paper
-from pcs_jax._montecarlo.running.questions import Outcome, Questions
+from pcs_jax._montecarlo.running.questions import Answers, Questions
 from pcs_jax._montecarlo.running.tally import Totals, tally
 
 DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 0.2, 0.2])
@@ -113,9 +113,9 @@ def test_totals_stay_accurate_over_a_billion_float32_replications(rng):
     error = np.float32(rng.normal(3, 0.1, (1, 1, 1, 4096)))
     everyone, status = jnp.ones((1, 1, 4096), bool), jnp.zeros((1, 1, 1, 4096), int)
     precision = jnp.ones((1, 1, 1), np.float32)
-    outcome = Outcome(jnp.array(error), status, everyone, precision, None, None, None)
+    answers = Answers(jnp.array(error), status, everyone, precision, None, None, None)
     questions = Questions((pcs.OLS(),), None, None, None)
-    block = jax.jit(tally)(outcome, everyone[0, 0], questions)
+    block = jax.jit(tally)(answers, everyone[0, 0], questions)
     step = jax.tree.map(lambda x: np.repeat(np.array(x)[None], 64, 0), block)
     totals = Totals.zero(questions, (1,))
     for _ in range(3815):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from own_studies import CONTRAST, Noise, normal_means
+from own_studies import CONTRAST, STATISTICS, Noise, normal_means, soft_threshold
 
 import pcs_jax as pcs
 from pcs_jax._arrays.platform import cpu_route
@@ -24,10 +24,11 @@ def design(errors="normal", **options):
     return pcs.Design([0, 0.3, 1, 0], 1, 60, probability=probability, errors=errors, **options)
 
 
-def assert_same_as_on_the_cpu(design, **options):
-    expected = pcs.simulate(design, ["pcs"], 3001, **options)
+def assert_same_as_on_the_cpu(design, methods=("pcs",), **options):
+    expected = pcs.simulate(design, methods, 3001, keep=1500, **options)
     with cpu_route("accelerator"):
-        found = pcs.simulate(design, ["pcs"], 3001, chunk_size=1024, **options)
+        found = pcs.simulate(design, methods, 3001, keep=1500, chunk_size=1024, **options)
+    np.testing.assert_allclose(found.estimates["pcs"], expected.estimates["pcs"], atol=1e-12)
     for cells in (False, True):
         frames = (pd.DataFrame(x.tidy(cells=cells)) for x in (found, expected))
         pd.testing.assert_frame_equal(*frames, rtol=1e-9)
@@ -47,15 +48,18 @@ def test_samplers_of_fixed_length_give_the_same_draws(make):
 
 @slow
 def test_a_study_of_ones_own_gives_the_same_results():
-    assert_same_as_on_the_cpu(normal_means(), contrast=CONTRAST, level=0.9)
+    options = {"contrast": CONTRAST, "level": 0.9, "statistics": STATISTICS}
+    assert_same_as_on_the_cpu(normal_means(), ["pcs", soft_threshold()], **options)
 
 
 @slow
 def test_a_block_in_which_they_fall_short_is_drawn_again(monkeypatch):
-    monkeypatch.setattr(sources.Model, "fixed_length", lambda self: FixedLength(Tries(6, 3, 1), ()))
+    monkeypatch.setattr(
+        sources.PaperDraw, "fixed_length", lambda self: FixedLength(Tries(6, 3, 1), ())
+    )
     with cpu_route("accelerator"):
         step = make_step(make_study(design(), "pcs"), jax.devices(), 3001, block=1024)
-        assert step.collect(step.launch(0, 1024), 1024) is None
+        assert step.collect(step.launch(0, 1024), 0, 1024) is None
     assert_same_as_on_the_cpu(design())
 
 

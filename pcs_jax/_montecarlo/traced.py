@@ -1,4 +1,4 @@
-"""A user's function of a random key, held as the program that it traces to.
+"""A user's function, held as the program that it traces to.
 
 ``jax.jit`` knows a function by its identity, and would go on using a parameter that has since been
 changed. A program is known by its text, and its arrays are arguments.
@@ -17,24 +17,28 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from pcs_jax._arrays.batching import vectorize
+
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class _Trace:
     digest: str
     results: Any  # the structure of what the function returns
     jaxpr: Any = dataclasses.field(compare=False)
 
 
 class Traced(eqx.Module):
-    """``function(key)`` as it is now."""
+    """A function of one argument, as it is now."""
 
     constants: list[Any]
-    program: _Program = eqx.field(static=True)
+    program: _Trace = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], Any]) -> None:
-        key = jax.eval_shape(make_key, jax.ShapeDtypeStruct((2,), np.uint32))
+    def __init__(self, function: Callable[[Any], Any], example: Any = None) -> None:
+        """``example`` has the argument's shapes and types. By default it is a random key."""
+        if example is None:
+            example = jax.eval_shape(make_key, jax.ShapeDtypeStruct((2,), np.uint32))
         # The new lambda keeps JAX from reusing an earlier trace.
-        closed, results = jax.make_jaxpr(lambda key: function(key), return_shape=True)(key)
+        closed, results = jax.make_jaxpr(lambda x: function(x), return_shape=True)(example)
         if any(not jax.typeof(x).sharding.mesh.empty for x in closed.consts):
             closed = _without_mesh(closed)
         digest = hashlib.sha256(str(closed.jaxpr).encode())
@@ -44,11 +48,17 @@ class Traced(eqx.Module):
         for value in _embedded_values(closed.jaxpr):
             digest.update(as_numbers(value).tobytes())
         self.constants = off_device(list(closed.consts))
-        self.program = _Program(digest.hexdigest(), jax.tree.structure(results), closed.jaxpr)
+        self.program = _Trace(digest.hexdigest(), jax.tree.structure(results), closed.jaxpr)
 
-    def __call__(self, key: Array) -> Any:
-        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, key)
+    def __call__(self, argument: Any) -> Any:
+        given = jax.tree.leaves(argument)
+        leaves = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *given)
         return jax.tree.unflatten(self.program.results, map(jnp.asarray, leaves))
+
+    def batched(self, argument: Any) -> Any:
+        """The function over any leading axes of the argument's arrays, which broadcast."""
+        ranks = [variable.aval.ndim for variable in self.program.jaxpr.invars]
+        return vectorize(lambda *leaves: self(leaves), ranks)(*jax.tree.leaves(argument))
 
     def results(self) -> Any:
         """The shapes and types of what the function returns."""

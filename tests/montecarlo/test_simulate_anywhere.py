@@ -64,9 +64,7 @@ def test_two_processes(study, expected, tmp_path):
     ]
     done = subprocess.run(command, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
-    results = [
-        json.loads(line[line.index("{") :]) for line in done.stdout.splitlines() if "{" in line
-    ]
+    results = [json.loads((tmp_path / f"c.npz.{rank}").read_text()) for rank in range(2)]
     assert [result["devices"] for result in results] == [2, 2]
     assert_allclose([result["found"] for result in results], [expected] * 2, rtol=1e-9, atol=1e-14)
 

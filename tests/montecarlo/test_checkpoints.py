@@ -1,7 +1,8 @@
-"""A checkpoint resumes its own study, and no other. The version 1 files must never be remade."""
+"""A checkpoint resumes its own study, and no other. The stored files must never be remade."""
 
 import json
 import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from own_studies import CONTRAST, MEAN, SE, Noise, normal_means
+from own_pickled import Partway
+from own_studies import CONTRAST, MEAN, SE, STATISTICS, Noise, normal_means, soft_threshold
 from reference import ROOT
 
 import pcs_jax as pcs
 from pcs_jax._montecarlo.checkpoints import checkpoint_v1, identity
+from pcs_jax._montecarlo.checkpoints.checkpoint import Checkpoint
 from pcs_jax._montecarlo.contenders import name_contenders
 from pcs_jax._montecarlo.simulate import make_study
 
@@ -36,7 +39,7 @@ def differences(stored, ours, upgraded=False):
 
 
 def stored_copy(name, folder):
-    return shutil.copy(ROOT / "tests" / f"{name}.npz", folder)
+    return shutil.copy(ROOT / "tests" / "montecarlo" / f"{name}.npz", folder)
 
 
 def test_a_study_of_ones_own_is_extended_and_keeps_its_questions(tmp_path):
@@ -75,7 +78,7 @@ def test_foreign_and_damaged_checkpoints_are_refused_and_kept(tmp_path):
     flipped[sound.index(b"loss_sums") + 170] ^= 1
     for content in (b"", b"notes", sound[:-40], bytes(flipped)):
         refused(content, "damaged")
-    for version, message in ((2, "damaged"), (3, "format version 3.*upgrade")):
+    for version, message in ((2, "damaged"), (3, "damaged"), (4, "version 4.*upgrade")):
         np.savez(path, header=json.dumps({"format": "pcs_jax checkpoint", "version": version}))
         refused(path.read_bytes(), message)
     assert list(tmp_path.iterdir()) == [path]
@@ -144,12 +147,70 @@ def test_methods_of_ones_own_are_known_by_their_estimates():
     assert differences(halfway(0.5), halfway(0.501)) == ["methods"]
 
 
+@pytest.mark.slow
+def test_plain_functions_are_known_by_what_they_do():
+    def study(cut=1.0, bound=0.5, name="far"):
+        far = {"huge": lambda r: 1e12 * r.estimate, name: lambda r: r.estimate[0] > bound}
+        return describe(normal_means(), {"mine": soft_threshold(cut)}, statistics=far)
+
+    assert not differences(study(), study())
+    assert differences(study(), study(cut=1.001), upgraded=True) == ["methods"]
+    assert differences(study(), study(bound=0.8), upgraded=True) == ["statistics"]
+    assert differences(study(), study(name="other")) == ["statistics"]
+    # No probe reaches these bounds.
+    assert differences(study(bound=8.0), study(bound=9.0)) == ["statistics"]
+
+
+@pytest.mark.slow
+def test_a_version_2_checkpoint_still_resumes(tmp_path):
+    """cc00bda wrote the first 1,000 replications."""
+    path = stored_copy("checkpoint_v2", tmp_path)
+    asked = {"methods": ["pcs", Partway(0.25)], "contrast": CONTRAST, "level": 0.9}
+    with pytest.raises(ValueError, match="differs in statistics"):
+        pcs.simulate(
+            normal_means(), replications=2500, checkpoint=path, statistics=STATISTICS, **asked
+        )
+    resumed = pcs.simulate(normal_means(), replications=2500, checkpoint=path, keep=1200, **asked)
+    unbroken = pcs.simulate(normal_means(), replications=2500, keep=1200, **asked)
+    for name in ("risk", "contrast_risk", "coverage", "rmse", "estimates"):
+        assert_allclose(getattr(resumed, name)["pcs"], getattr(unbroken, name)["pcs"], rtol=1e-9)
+
+
+def test_version_2_still_knows_every_released_method(tmp_path):
+    """cc00bda wrote a header for these methods, with no replications."""
+    names = "eb eb_trend grr james_stein kernel mallows pcs ridge sure beta_binomial gamma_poisson"
+    methods = [*names.split(), "oracle_kernel", pcs.Multilevel(np.array([[0], [0], [1], [1]]))]
+    path = Path(stored_copy("checkpoint_v2_methods", tmp_path))
+    contenders, study = name_contenders(methods), make_study(DESIGN, methods)
+    done, totals = Checkpoint(path, study, design=DESIGN, contenders=contenders, seed=0).load(
+        0, None
+    )
+    assert done == 0 and totals.counts.shape == (3, 14, 1)
+
+
+@pytest.mark.slow
+def test_a_version_3_checkpoint_still_resumes(tmp_path):
+    """The stored file holds the first 1,000 replications."""
+    path = stored_copy("checkpoint_v3", tmp_path)
+    study = (normal_means(), ["pcs", soft_threshold()], 2500)
+    with pytest.raises(ValueError, match="differs in statistics"):
+        pcs.simulate(*study, level=0.9, checkpoint=path)
+    resumed, unbroken = (
+        pcs.simulate(*study, level=0.9, statistics=STATISTICS, checkpoint=x).tidy()
+        for x in (path, None)
+    )
+    for name in set(unbroken) - {"method"}:
+        assert_allclose(resumed[name], unbroken[name], rtol=1e-9, atol=1e-14)
+
+
 def test_a_version_1_checkpoint_still_resumes(tmp_path):
     """The stored file holds the first 1,000 replications."""
     path = stored_copy("checkpoint_v1", tmp_path)
     methods = ["pcs", pcs.Ridge(2.0)]
     with pytest.raises(ValueError, match="differs in level"):
         pcs.simulate(DESIGN, methods, 2500, checkpoint=path, level=0.9)
+    with pytest.raises(ValueError, match="differs in statistics, methods"):
+        pcs.simulate(DESIGN, soft_threshold(), 9, checkpoint=path, statistics={"one": lambda r: 1})
     unbroken = pcs.simulate(DESIGN, methods, 2500).tidy()["risk"]
     pcs.simulate(DESIGN, methods, 1500, checkpoint=path)
     with np.load(path) as stored:

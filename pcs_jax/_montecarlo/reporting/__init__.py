@@ -1,0 +1,1 @@
+"""From a study's sums to its measures, tables and figures."""
