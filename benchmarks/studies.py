@@ -9,7 +9,9 @@ import numpy as np
 
 import pcs_jax as pcs
 from benchmarks import peers, study_peers
+from benchmarks.own_estimator import STATISTICS, pretest
 from benchmarks.timing import Peer, Row, close, compare
+from pcs_jax import paper
 
 TRUTH = np.array([0, 0, 0, 0.1], np.float32)
 
@@ -63,15 +65,48 @@ def _own_study(design: pcs.Design, contrast: Any, replications: int) -> list[flo
     return [result.risk["pcs"], result.contrast_risk["pcs"], result.coverage["pcs"].mean()]
 
 
+# A name, the draw, its cells, the replications, and the chunk that suits the hand-written study.
+_OWN_DESIGNS = (
+    ("means, J = 8", _draw_means, 8, 2**21, 2**13),
+    ("means, J = 200", _draw_means, 200, 2**17, 2**10),
+    ("400 rows, J = 4", _draw_rows, 4, 2**18, 2**11),
+)
+
+
 def own(shrink_by: int = 1) -> Iterator[Row]:
-    for case, draw, size, replications, chunk in (
-        ("means, J = 8", _draw_means, 8, 2**21, 2**13),
-        ("means, J = 200", _draw_means, 200, 2**17, 2**10),
-        ("400 rows, J = 4", _draw_rows, 4, 2**18, 2**11),
-    ):
+    for case, draw, size, replications, chunk in _OWN_DESIGNS:
         draw, replications = partial(draw, size), replications // shrink_by
         contrast = np.resize(np.float32([1, -1, -1, 1]), size)
         by_hand = study_peers.hand_written_study(draw, contrast, 0.95, chunk)
         rival = Peer("jit(vmap(...))", partial(by_hand, replications), 0.8)
         ours = partial(_own_study, pcs.Design.from_function(draw), contrast, replications)
         yield from compare("U", case, ours, [rival], close(0.0002), 3)
+
+
+def _estimator_study(design: pcs.Design, replications: int) -> list[float]:
+    result = pcs.simulate(design, pretest, replications, statistics=STATISTICS, progress=False)
+    return [x["pretest"] for x in (result.risk, *result.statistics.values())]
+
+
+def own_estimator(shrink_by: int = 1) -> Iterator[Row]:
+    for case, draw, size, replications, chunk in _OWN_DESIGNS:
+        draw, replications = partial(draw, size), replications // shrink_by
+        by_hand = study_peers.hand_written_test_study(draw, pretest, STATISTICS, chunk)
+        rival = Peer("jit(vmap(...))", partial(by_hand, replications), 0.9)
+        ours = partial(_estimator_study, pcs.Design.from_function(draw), replications)
+        case = f"your estimator and two statistics, {case}"
+        yield from compare("U", case, ours, [rival], close(0.0002), 3)
+
+
+def six_methods(replications: int = 2**15) -> Iterator[Row]:
+    """Figure 6.1's grid and methods under normal errors, which cost little to draw."""
+    figure = paper.figure_6_1()
+    given = figure.design
+    design = pcs.Design(given.mean, given.variance, given.n, pooled=given.pooled)
+
+    def run(methods: list[str]) -> Any:
+        return pcs.simulate(design, methods, replications, progress=False).relative_risk["pcs"]
+
+    rival = Peer("PCS and OLS alone", partial(run, ["pcs"]), 1 / 6)
+    ours = partial(run, figure.methods)
+    yield from compare("N", "Figure 6.1's six methods", ours, [rival], close(0.0002), 3)

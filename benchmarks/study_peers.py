@@ -1,6 +1,7 @@
 """Monte Carlo studies as a competent user would write them in Numba, or in JAX by hand."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -57,14 +58,57 @@ def hand_written_study(draw: Any, contrast: Any, level: float, chunk: int) -> Ca
             }
         return measures
 
+    means = _in_chunks(one, chunk)
+
+    def run(replications: int) -> Any:
+        found = means(replications)["pcs"]
+        return [found[name] for name in ("risk", "contrast", "covered")]
+
+    return run
+
+
+def hand_written_test_study(
+    draw: Any, estimator: Any, statistics: dict[str, Any], chunk: int
+) -> Callable[[int], Any]:
+    """A function from replications to the risk of ``estimator`` and the statistics' means.
+
+    It too sums what ``simulate`` reports, for OLS as well.
+    """
+
+    def one(replication: Any) -> Any:
+        cells, truth = draw(jax.random.fold_in(jax.random.key(0), replication))
+        measures = {}
+        for method, estimate in (("ols", cells.mean), ("own", estimator(cells))):
+            error = estimate - truth.mean
+            given = SimpleNamespace(cells=cells, truth=truth, estimate=estimate)
+            measures[method] = {
+                "risk": (truth.count / truth.variance * error**2).sum(),
+                "error": error,
+                "squared": error**2,
+                **{name: 1.0 * statistic(given) for name, statistic in statistics.items()},
+            }
+        return measures
+
+    means = _in_chunks(one, chunk)
+
+    def run(replications: int) -> Any:
+        found = means(replications)["own"]
+        return [found[name] for name in ("risk", *statistics)]
+
+    return run
+
+
+def _in_chunks(one: Callable[[Any], Any], chunk: int) -> Callable[[int], Any]:
+    """A function from replications to the mean of each array that ``one`` returns."""
+
     @jax.jit
     def step(first: Any) -> Any:
         measures = jax.vmap(one)(first + jnp.arange(chunk))
         return jax.tree.map(lambda x: jnp.stack([x.sum(0), (x * x).sum(0)]), measures)
 
-    def run(replications: int) -> Any:
+    def means(replications: int) -> Any:
         steps = [step(first) for first in range(0, replications, chunk)]
-        sums = jax.tree.map(lambda *parts: np.sum(parts, 0, np.float64), *steps)["pcs"]
-        return [sums[name][0].mean() / replications for name in ("risk", "contrast", "covered")]
+        sums = jax.tree.map(lambda *parts: np.sum(parts, 0, np.float64), *steps)
+        return jax.tree.map(lambda x: x[0].mean() / replications, sums)
 
-    return run
+    return means

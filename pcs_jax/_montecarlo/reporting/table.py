@@ -10,7 +10,7 @@ from pcs_jax._montecarlo.reporting.grid import label
 from pcs_jax._text.display import decimals_for, html_table, number, printable, text_table
 
 _MOST_ROWS = 200
-_MEASURES_ACROSS = 4
+_WIDEST_LINE = 110
 
 Columns = Mapping[str, np.ndarray]
 
@@ -24,9 +24,14 @@ class StudyTable(NamedTuple):
     remarks: list[str]
 
     def as_text(self) -> str:
-        names = list(self.measures)
-        starts = range(0, len(names), _MEASURES_ACROSS)
-        tables = [text_table(*self._cells(names[i : i + _MEASURES_ACROSS])) for i in starts]
+        """One table, or several below each other if the measures do not fit side by side."""
+        groups: list[list[str]] = []
+        for name in self.measures:
+            if groups and self._width([*groups[-1], name]) <= _WIDEST_LINE:
+                groups[-1].append(name)
+            else:
+                groups.append([name])
+        tables = [text_table(*self._cells(names)) for names in groups]
         remarks = "\n".join(map(printable, self._all_remarks()))
         return "\n\n".join(filter(None, [self.title, *tables, remarks]))
 
@@ -36,6 +41,9 @@ class StudyTable(NamedTuple):
             for line in (self.title, *self._all_remarks())
         )
         return title + html_table(*self._cells(list(self.measures))) + "".join(remarks)
+
+    def _width(self, names: list[str]) -> int:
+        return max(map(len, text_table(*self._cells(names)).splitlines()))
 
     def _cells(self, names: list[str]) -> tuple[list[str], list[tuple[str, ...]], list[bool]]:
         columns = [list(map(label, values[:_MOST_ROWS])) for values in self.keys.values()]
