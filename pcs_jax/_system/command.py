@@ -47,8 +47,9 @@ def write_output(text: str) -> None:
 def _whole_writes() -> Iterator[None]:
     # Under PYTHONUNBUFFERED, Python drops the rest of a write that a full disk cut short.
     if isinstance(raw := getattr(sys.stdout, "buffer", None), io.FileIO) and raw.name == "<stdout>":
-        options = {"encoding": sys.stdout.encoding, "errors": sys.stdout.errors, "closefd": False}
-        sys.stdout = open(raw.fileno(), "w", 1, **options)  # type: ignore[call-overload]  # noqa: SIM115
+        whole = io.BufferedWriter(io.FileIO(raw.fileno(), "w", closefd=False))
+        encoding, errors = sys.stdout.encoding, sys.stdout.errors
+        sys.stdout = io.TextIOWrapper(whole, encoding, errors, line_buffering=True)
     try:
         yield
     finally:

@@ -1,31 +1,24 @@
 """Every call from a table into JAX: its problems, solved as a few padded batches in float64."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
 from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._engine.solution import Solution, solve
-from pcs_jax._engine.task import Task, check_method, for_each_problem
+from pcs_jax._engine.task import Task, for_each_problem
 from pcs_jax._inference.bounded import sampling_of
 from pcs_jax._inference.intervals import bounds
-from pcs_jax._protocol.method import Method, method_name
+from pcs_jax._programs.stored import QUICK_TO_COMPILE, stored_jit
+from pcs_jax._protocol.method import Method
 from pcs_jax._tables.labels.layout import Problems
+from pcs_jax._tables.model.batches import assemble, batches
 from pcs_jax._tables.model.covariance import Covariance
 from pcs_jax._tables.read.levels import Levels
 from pcs_jax._tables.read.target import Target
-
-# Padding that costs less than compiling for one more shape.
-_FREE_PADDING = 2**17
-# Work that runs in less time than the compiler would take to optimise it.
-_SMALL_WORK = 2**20
 
 
 class Summary(NamedTuple):
@@ -80,68 +73,21 @@ def solve_ragged(
     level: float | None,
 ) -> tuple[CellResults, ProblemResults]:
     """Run the method on every problem. ``level`` None leaves the intervals out."""
-    if np.ptp(problems.sizes) and levels is None:
-        _refuse_parameters_by_cell(method)
-    by_cell = statistics, None if target is None else target.design, sampling
-    results, cell_order, problem_order = [], [], []
-    for members, width in _batches(problems.sizes, squared=covariance is not None):
-        if levels is None and any(check_method(method, width).values()):
-            raise ValueError(f"a table takes one {method_name(method)}, not a batch of parameters")
-        present = np.arange(width) < problems.sizes[members, None]
-        cells = problems.starts[members, None] + np.arange(width) * present
-        padded = jax.tree.map(_padder(cells, present), by_cell)
-        matrices = None if covariance is None else covariance.dense(cells, present)
-        with jax.enable_x64(True):
-            ready = method if levels is None else levels.bind(method, cells, present)
-            small = present.size * ready._work(width) <= _SMALL_WORK and covariance is None
-            run: Any = _solve_soon if small else _solve_fast
-            found = run(*padded, matrices, ready, level)
-            per_cell, per_problem = jax.device_get(found)
-        results.append((jax.tree.map(operator.itemgetter(present), per_cell), per_problem))
-        cell_order.append(cells[present])
-        problem_order.append(members)
-    per_cell, per_problem = zip(*results, strict=True)
-    return _assemble(per_cell, cell_order), _assemble(per_problem, problem_order)
-
-
-def _assemble(parts: Sequence[Any], places: list[np.ndarray]) -> Any:
-    """One tree of whole arrays, from each batch's tree and the places of its entries."""
-
-    def join(*leaves: np.ndarray) -> np.ndarray:
-        whole = np.empty((sum(map(len, places)), *leaves[0].shape[1:]), leaves[0].dtype)
-        for place, leaf in zip(places, leaves, strict=True):
-            whole[place] = leaf
-        return whole
-
-    return jax.tree.map(join, *parts)
-
-
-def _refuse_parameters_by_cell(method: Method) -> None:
-    """They go by position, which names different cells in problems of different sizes."""
-    for field, core in method.parameter_shapes.items():
-        if core and getattr(method, field) is not None:
-            raise ValueError(
-                f"{field} of {method_name(method)} has an entry for each cell, but the by groups "
-                "differ in their cells; fit them one at a time"
+    bind = None if levels is None else levels.bind
+    columns = 0 if target is None else target.design.shape[1]
+    solved: list[Any] = []
+    with jax.enable_x64(True):
+        for batch in batches(problems, method, bind, columns, covariance is not None):
+            found = (_solve_soon if batch.small else _solve_fast)(
+                batch.pad(statistics),
+                None if target is None else batch.pad_target(target.design),
+                batch.pad(sampling),
+                None if covariance is None else covariance.dense(batch.cells, batch.present),
+                batch.method,
+                level,
             )
-
-
-def _padder(cells: np.ndarray, present: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    def pad(x: np.ndarray) -> np.ndarray:
-        return np.where(present.reshape(present.shape + (1,) * (x.ndim - 1)), x[cells], False)
-
-    return pad
-
-
-def _batches(sizes: np.ndarray, squared: bool) -> Iterator[tuple[np.ndarray, int]]:
-    """Runs of problems, largest first, that padding to one width at most triples."""
-    order = np.argsort(-sizes, kind="stable")
-    while len(order):
-        cost = sizes[order].astype(float) ** (2 if squared else 1)
-        affordable = cost[0] * np.arange(1, len(order) + 1) <= 3 * np.cumsum(cost) + _FREE_PADDING
-        taken = len(order) if affordable.all() else int(affordable.argmin())
-        yield order[:taken], int(sizes[order[0]])
-        order = order[taken:]
+            solved.append((batch, *jax.device_get(found)))
+    return assemble(solved)
 
 
 def _solve(
@@ -192,5 +138,5 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     )
 
 
-_solve_fast = eqx.filter_jit(_solve)
-_solve_soon = eqx.filter_jit(_solve, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore[call-overload]
+_solve_fast = stored_jit(_solve)
+_solve_soon = stored_jit(_solve, compiler_options=QUICK_TO_COMPILE)
