@@ -8,6 +8,7 @@ import narwhals as nw
 import numpy as np
 
 from pcs_jax._methods.registry import resolve
+from pcs_jax._pickles.stored import Stored
 from pcs_jax._protocol.method import Method
 from pcs_jax._system.extras import require
 from pcs_jax._tables.labels.codes import (
@@ -52,7 +53,7 @@ class _LabelLayout(TableLayout):
         return f"the label is {self.keys[int(cell)]!r:.200}"
 
 
-class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class ShrinkageEncoder(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replaces each label in X [n, features] with the shrunk mean of y [n] for that label.
 
     ``fit_transform`` is cross-fitted, so that no row's own y enters its encoding. An unseen or
@@ -81,10 +82,6 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         >>> encoder.transform([["a"], ["new"]]).round(2).tolist()
         [[2.17], [3.69]]
     """
-
-    # What an encoder that was pickled without these attributes has.
-    weight_type = "auto"
-    _format = 1
 
     def __init__(
         self,
@@ -144,9 +141,9 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _places(self, name: str, column: Column, known: list[Any]) -> np.ndarray:
         places, labels = column
-        stored_in_utc = self._format == 1 and known and isinstance(known[0], np.datetime64)
+        stored_in_utc = not self._keeps_zones and known and isinstance(known[0], np.datetime64)
         if stored_in_utc and kinds_of(labels) == {INSTANT}:
-            # Format 1 kept the times of Polars and Arrow without their time zone.
+            # Only an encoder pickled by the first release has such times.
             labels = [np.datetime64(nanoseconds(label), "ns") for label in labels]
         return translate(name, places, labels, known)
 
@@ -176,7 +173,7 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             np.fromiter((labels[i] for i in order), object, len(order))
             for (_, labels), (_, order) in zip(columns, ordered, strict=True)
         ]
-        self._format = 2
+        self._keeps_zones = True
         places = [codes.values for codes, _ in ordered]
         return _Training(places, y, weight, whole if kind == "auto" else kind == "frequency")
 
@@ -244,6 +241,16 @@ class ShrinkageEncoder(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             table[: len(known)] for table, known in zip(tables, self.categories_, strict=True)
         ]
         self.defaults_ = np.array([table[-1] for table in tables])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Labels in a list are made plain, where those in an array are not.
+        state = super().__getstate__()
+        return state | {key: list(map(list, state[key])) for key in state.keys() & {"categories_"}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "categories_"):
+            self.categories_ = [np.fromiter(x, object, len(x)) for x in self.categories_]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

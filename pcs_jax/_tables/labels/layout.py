@@ -1,8 +1,9 @@
 """Which cells a table has, and which problem each belongs to."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import narwhals as nw
 import numpy as np
 
 from pcs_jax._tables.labels.codes import Codes, cross, densify, encode
@@ -89,11 +90,23 @@ def describe_left_out(left_out: dict[str, int]) -> str:
     return f"{total} ({reasons})" if reasons else total
 
 
+class _HeldNative:
+    """A field that gives a narwhals frame and holds the native one, whose pickles are public."""
+
+    def __get__(self, layout: Any, owner: Any = None) -> Frame:
+        if layout is None:
+            raise AttributeError("keys has no default")
+        return nw.from_native(vars(layout)["keys"], pass_through=True)
+
+    def __set__(self, layout: Any, keys: Frame) -> None:
+        vars(layout)["keys"] = nw.to_native(keys, pass_through=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class TableLayout:
     """The labels of each cell, in a frame of the user's kind."""
 
-    keys: Frame
+    keys: _HeldNative = _HeldNative()
     by: list[str]
     groups: list[str]
     problems: Problems

@@ -37,7 +37,7 @@ class Comparison(Stored):
         self._critical = float(special.stdtrit(max(parts.shape[1] - 1, 1), 0.975))
         behind, behind_se = _relative(parts, parts[0])
         self._tied = behind - 1 <= self._critical * behind_se + _NEGLIGIBLE
-        self._remarks, self._outcome, self._backend = remarks, outcome, backend
+        self._remarks, self._outcome, self._backend = remarks, outcome, backend.value
 
     @property
     def best(self) -> Any:
