@@ -72,7 +72,7 @@ def _worst_noncoverage(m2: Any, kappa: Any, chi: Any) -> tuple[np.ndarray, ...]:
 
 def tabulated_critical_value(m2: Array, kappa: Array, level: float) -> Array:
     """``critical_value``, batched and differentiable, from a table: to 0.3% at the 95% level."""
-    log_reach, table = (jnp.asarray(x, m2.dtype) for x in _table(level))
+    log_reach, table = (jnp.asarray(x, m2.dtype) for x in critical_value_table(level))
     row = (1 - 1 / (1 + m2**0.25)) * (_TABLE_SHAPE[0] - 1)
     reach = jnp.exp(map_coordinates(log_reach, [row], 1, mode="nearest"))
     column = jnp.clip((kappa - 1) / reach, 1e-20, 1) ** 0.25 * (_TABLE_SHAPE[1] - 1)
@@ -80,7 +80,7 @@ def tabulated_critical_value(m2: Array, kappa: Array, level: float) -> Array:
 
 
 @functools.cache
-def _table(level: float) -> tuple[np.ndarray, np.ndarray]:
+def critical_value_table(level: float) -> tuple[np.ndarray, np.ndarray]:
     """For each m₂, the log of the κ − 1 past which κ no longer binds, and the values up to it."""
     position = np.clip(np.linspace(0, 1, _TABLE_SHAPE[0]), 0.003, 0.997)
     m2 = (position[:, None] / (1 - position[:, None])) ** 4

@@ -84,3 +84,26 @@ def test_robust_intervals_with_thin_cells_and_gradients():
     assert np.isfinite(gradient).all()
     with pytest.raises(ValueError, match="level"):
         pcs.intervals(pcs.Cells(estimate, 1, 5), level=95)
+
+
+def test_a_cell_that_stands_apart_keeps_its_raw_interval(rng):
+    truth = np.append(rng.normal(0, 0.5, 199), 12)
+    cells = pcs.Cells.from_estimates(rng.normal(truth), 1)
+    found, raw = pcs.intervals(cells, "eb"), pcs.intervals(cells, "ols")
+    assert pcs.shrink(cells, "eb").estimate[-1] < 8
+    assert found.lower[-1] <= raw.lower[-1] and raw.upper[-1] <= found.upper[-1]
+    assert np.median(found.upper - found.lower) < np.median(raw.upper - raw.lower)
+
+
+def test_a_high_rate_has_its_own_noise():
+    cells = pcs.Cells.from_counts([*[20, 30] * 20, 400], exposure=5)
+    found = pcs.intervals(cells, "eb")
+    assert_allclose((found.upper - found.lower)[-1] / 2, 1.96 * np.sqrt(400) / 5, rtol=0.1)
+
+
+def test_the_highest_of_skewed_means_are_covered(rng):
+    truth = 0.8 * np.exp(rng.normal(size=(100, 200)))
+    cells = pcs.Cells.from_estimates(rng.normal(truth), 1)
+    found, estimate = pcs.intervals(cells, "eb"), pcs.shrink(cells, "eb").estimate
+    top = estimate >= np.quantile(estimate, 0.9, axis=1, keepdims=True)
+    assert ((found.lower <= truth) & (truth <= found.upper))[top].mean() > 0.9

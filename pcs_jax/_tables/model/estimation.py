@@ -46,6 +46,8 @@ def estimate(reading: Reading, options: Options) -> Findings:
 
     seen = statistics.count > 0
     notes = {text: where & seen for text, where in means.notes.items()}
+    if cells.apart is not None:
+        notes["stands apart: the estimate may be shrunk too far"] = cells.apart
     notes["no information: the target's fit"] = ~seen & np.isfinite(cells.estimate)
     warned = {}
     if options.level is not None:

@@ -73,6 +73,13 @@ class Findings:
     correlated: Correlated | None
     covariates: list[str]
 
+    def moved(self) -> np.ndarray:
+        """For each cell that is off its target, the share of the way there that it moved."""
+        cells = self.cells
+        gap = self.mean - cells.fitted
+        off = (np.abs(gap) > 1e-6 * cells.se) & (cells.se > 0)
+        return (self.mean - cells.estimate)[off] / gap[off]
+
     def columns(self) -> dict[str, np.ndarray]:
         """The numeric columns of the tidy table."""
         shown = {name: getattr(self.cells, name) for name in ("se", "estimate", "lower", "upper")}

@@ -10,8 +10,8 @@ from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem
-from pcs_jax._inference.bounded import sampling_of
 from pcs_jax._inference.intervals import bounds
+from pcs_jax._inference.raw import sampling_of
 from pcs_jax._programs.stored import QUICK_TO_COMPILE, stored_jit
 from pcs_jax._protocol.method import Method
 from pcs_jax._tables.labels.layout import Problems
@@ -49,6 +49,7 @@ class CellResults(NamedTuple):
     fitted: Any  # the target's fit
     unseen: Any  # what a new cell with this one's target and no known level would get
     effects: Any = None  # [C, K], for a method with levels
+    apart: Any = None  # whether it is too far from the others to be one of them
 
 
 class ProblemResults(NamedTuple):
@@ -110,7 +111,7 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     """The results for one problem."""
     problem, smoother, result = solution.problem, solution.smoother, solution.shrinkage()
     estimate = result.estimate
-    lower, upper = (estimate, estimate) if level is None else bounds(solution, level)
+    lower, upper, apart = (estimate, estimate, None) if level is None else bounds(solution, level)
     fitted = (smoother.fill or problem.project)(problem.mean)
     fitted = jnp.where(jnp.isnan(fitted), problem.project(problem.mean), fitted)
     scale = root(problem.precision)
@@ -125,6 +126,7 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
         estimate=estimate,
         lower=lower,
         upper=upper,
+        apart=apart,
         fitted=solution.answer(fitted),
         unseen=solution.answer(fitted if smoother.unseen is None else smoother.unseen),
         effects=jax.tree.map(solution.answer, smoother.effects),

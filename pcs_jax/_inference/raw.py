@@ -1,7 +1,4 @@
-"""Intervals for means that cannot leave a range: shares in [0, 1], and counts from 0.
-
-The formulas take NumPy or JAX arrays.
-"""
+"""The raw means' own intervals: Student's, or score intervals for shares and counts."""
 
 import functools
 import math
@@ -10,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pcs_jax._arrays.portable import ratio, root
+from pcs_jax._arrays.arithmetic import ratio, root
 from pcs_jax._cells.cells import Cells
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._inference.student import t_critical_value
@@ -29,25 +26,24 @@ def sampling_of(cells: Cells, size: Any) -> Sampling | None:
     return known._replace(dispersion=ratio(1, size))
 
 
-def confine(
-    lower: Any, upper: Any, mean: Any, sampling: Sampling, *, raw: Any, level: float
-) -> tuple[Any, Any]:
-    """The intervals [J] cut to the outcome's range.
+def own_variance(mean: Any, sampling: Sampling) -> Any:
+    """The variance [J] that each cell's own rows, or its own rate, give its mean."""
+    by_law = sampling.dispersion * mean * jnp.where(sampling.high == 1, 1 - mean, 1)
+    return jnp.maximum(sampling.variance, by_law)
 
-    Where they are the ``raw`` means' own, or nothing of them is left, ``sampling`` gives new ones.
-    """
-    xp = mean.__array_namespace__()
+
+def raw_bounds(mean: Any, margin: Any, sampling: Sampling | None, level: float) -> tuple[Any, Any]:
+    """The ends [J] that cover each cell: ȳ ± ``margin``, unless ``sampling`` knows better."""
+    if sampling is None:
+        return mean - margin, mean + margin
     own, scored = sampling.variance > 0, sampling.dispersion > 0
-    estimated = xp.where(scored, ~sampling.exact, own)
-    critical = t_critical_value(xp.where(estimated, sampling.dof, xp.inf), level)
-    margin = xp.where(own, critical * root(sampling.variance), (upper - lower) / 2)
+    estimated = jnp.where(scored, ~sampling.exact, own)
+    critical = t_critical_value(jnp.where(estimated, sampling.dof, jnp.inf), level)
+    margin = jnp.where(own, critical * root(sampling.variance), margin)
     # Adjusting for covariates can take a mean out of its range.
-    mean = xp.clip(mean, sampling.low, sampling.high)
-    score = _score_bounds(xp.where(scored, mean, 0), sampling, critical, level)
-    anew = raw | (xp.maximum(lower, sampling.low) >= xp.minimum(upper, sampling.high))
-    lower = xp.where(anew, xp.where(scored, score[0], mean - margin), lower)
-    upper = xp.where(anew, xp.where(scored, score[1], mean + margin), upper)
-    return xp.maximum(lower, sampling.low), xp.minimum(upper, sampling.high)
+    mean = jnp.clip(mean, sampling.low, sampling.high)
+    lower, upper = _score_bounds(jnp.where(scored, mean, 0), sampling, critical, level)
+    return jnp.where(scored, lower, mean - margin), jnp.where(scored, upper, mean + margin)
 
 
 def _score_bounds(mean: Any, sampling: Sampling, critical: Any, level: float) -> tuple[Any, Any]:
@@ -56,7 +52,7 @@ def _score_bounds(mean: Any, sampling: Sampling, critical: Any, level: float) ->
     Beside one to three events that interval is too short toward zero, so there its end is the
     one-sided Poisson bound (Brown, Cai and DasGupta, 2001).
     """
-    xp, share = mean.__array_namespace__(), sampling.high == 1
+    share = sampling.high == 1
     reach = critical**2 * sampling.dispersion
 
     def nearer_end(mean: Any) -> Any:
@@ -65,16 +61,16 @@ def _score_bounds(mean: Any, sampling: Sampling, critical: Any, level: float) ->
 
     def with_few_events(end: Any, mean: Any) -> Any:
         events = ratio(mean, sampling.dispersion)
-        known = xp.arange(_FEW_EVENTS + 1, dtype=mean.dtype)
-        bound = xp.interp(events, known, xp.asarray(_poisson_bounds(level), mean.dtype))
+        known = jnp.arange(_FEW_EVENTS + 1, dtype=mean.dtype)
+        bound = jnp.interp(events, known, jnp.asarray(_poisson_bounds(level), mean.dtype))
         few = events < _FEW_EVENTS + 0.5
-        return xp.where(few, xp.minimum(end, bound * sampling.dispersion), end)
+        return jnp.where(few, jnp.minimum(end, bound * sampling.dispersion), end)
 
-    half_width = root(reach * (mean * xp.where(share, 1 - mean, 1) + reach / 4))
-    upper = (mean + reach / 2 + half_width) / xp.where(share, 1 + reach, 1)
-    misses = xp.where(share, 1 - mean, 1)
+    half_width = root(reach * (mean * jnp.where(share, 1 - mean, 1) + reach / 4))
+    upper = (mean + reach / 2 + half_width) / jnp.where(share, 1 + reach, 1)
+    misses = jnp.where(share, 1 - mean, 1)
     from_top = 1 - with_few_events(nearer_end(misses), misses)
-    upper = xp.where(share & (mean > 0.5), from_top, upper)
+    upper = jnp.where(share & (mean > 0.5), from_top, upper)
     return with_few_events(nearer_end(mean), mean), upper
 
 
