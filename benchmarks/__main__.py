@@ -3,6 +3,7 @@
 import argparse
 import ast
 import importlib
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -49,6 +50,7 @@ def _load(path: str) -> Callable[..., Any]:
 
 
 def main() -> None:
+    os.environ["PCS_JAX_CACHE"] = "0"  # A first call is timed with its compilation.
     if sys.argv[1:2] and sys.argv[1] in COMMANDS:
         return _load(COMMANDS[sys.argv[1]])(sys.argv[2:])
     known = find_workloads()

@@ -13,7 +13,11 @@ class BetaBinomial(ConjugateRate):
     α and β maximise Π_j B(k_j + α, n_j − k_j + β)/B(α, β). The cells come from
     ``Cells.from_counts`` with ``trials``, or summarise rows of 0 and 1. ``shrink`` returns the
     prior's variance as ``.tau2``, and an empty cell takes its mean.
+
+    Args:
+        alpha, beta: positive scalars or [...], a prior to use in place of the fitted one.
     """
 
     name: ClassVar[str] = "beta_binomial"
     outcome: ClassVar[str] = "share"
+    _kernels: ClassVar[dict[str, str]] = {x: f"beta_binomial.{x}" for x in ("estimates", "search")}

@@ -7,14 +7,16 @@ With k events in a size of n, the gamma-Poisson log likelihood is, up to a const
 and the beta-binomial one is ℓ(k, p) + ℓ(n − k, 1 − p) − ℓ(n, 1). Written so, it loses every digit
 when n or M is large. Here the large parts of Stirling's formula are cancelled on paper, and only
 its remainder is computed. Cells lie on the first axis, and problems may lie on later ones.
+_kernels/src/rates_likelihood.h follows this file.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from pcs_jax._arrays.logarithm import log_less_linear, polynomial
 from pcs_jax._arrays.platform import by_platform
@@ -23,26 +25,39 @@ from pcs_jax._arrays.platform import by_platform
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
-class Counts(NamedTuple):
+class Rates(NamedTuple):
     """The cells [J, ...], with zeros in an empty one."""
 
-    rate: Array
-    size: Array
+    rate: Array  # k/n
+    size: Array  # n
+
+
+class Prior(NamedTuple):
+    """A beta prior if rates are ``bounded`` by 1, and otherwise a gamma one [...]."""
+
+    mean: Array  # p
+    rest: Array  # 1 − p, kept apart for its digits near p = 1; for a gamma prior, 1
+    dispersion: Array  # 1/M, which is 0 if all cells have one rate
+
+    @property
+    def odds(self) -> Array:
+        return self.mean / self.rest
+
+    @classmethod
+    def from_odds(cls, odds: Array, dispersion: Array, bounded: bool) -> "Prior":
+        """The prior with these odds, which for a gamma prior are its mean."""
+        rest = 1 / (1 + odds) if bounded else jnp.ones_like(odds)
+        return cls(odds * rest, rest, dispersion)
 
 
 class Derivatives(NamedTuple):
-    """Of the log likelihood, in a = logit p or ln p and m = ln M."""
+    """Of the log likelihood, in a = ln odds and m = ln M."""
 
     a: Array
     m: Array
     aa: Array
     am: Array
     mm: Array
-
-
-def prior_mean(a: Array, bounded: bool) -> Array:
-    """p, from its logit if rates are ``bounded`` by 1 and otherwise from its logarithm."""
-    return jax.nn.sigmoid(a) if bounded else jnp.exp(a)
 
 
 class _Terms(NamedTuple):
@@ -55,40 +70,67 @@ class _Terms(NamedTuple):
     prior_size: Array  # [1, 1, ...]
 
 
-def _terms(counts: Counts, a: Array, prior_size: Array, bounded: bool) -> _Terms:
-    rate, size, mean = (
-        counts.rate[:, None],
-        counts.size[:, None],
-        prior_mean(a, bounded)[None, None],
-    )
+def _terms(cells: Rates, prior: Prior, bounded: bool) -> _Terms:
+    rate, size = cells.rate[:, None], cells.size[:, None]
+    mean, rest, dispersion = (x[None, None] for x in prior)
     gap = rate - mean
     if bounded:
-        sign = jnp.array([1, -1, 0], a.dtype).reshape((1, 3) + (1,) * a.ndim)
-        rate, gap = (sign < 1).astype(a.dtype) + sign * rate, sign * gap
-        mean = jnp.where(sign == 0, 1, jax.nn.sigmoid(sign * a[None, None]))
-    return _Terms(rate, gap, size, mean, prior_size[None, None])
+        sign = jnp.array([1, -1, 0], rate.dtype).reshape((1, 3) + (1,) * prior.mean.ndim)
+        rate, gap = (sign < 1).astype(rate.dtype) + sign * rate, sign * gap
+        mean = jnp.where(sign == 0, 1, jnp.where(sign > 0, mean, rest))
+    return _Terms(rate, gap, size, mean, 1 / dispersion)
 
 
-def log_likelihood(counts: Counts, a: Array, prior_size: Array, bounded: bool) -> Array:
-    """The log likelihood [...], less that of a rate of its own for each cell."""
-    rate, gap, size, mean, prior_size = _terms(counts, a, prior_size, bounded)
-    kept, removed = size / (prior_size + size), prior_size / (prior_size + size)
+def misfit(cells: Rates, prior: Prior, bounded: bool) -> tuple[Array, Array]:
+    """Two parts [J, ...] of how far the log likelihood is below that of a free rate for each cell.
+
+    The first is half the deviance of the cell from the prior, and the second is the price of the
+    prior's width. The prior's mean, rest and dispersion must be positive, here and below.
+    """
+    terms = _terms(cells, prior, bounded)
+    posterior, surplus, distance, width = _at_posterior(terms)
+    distance += terms.size * _divergence(terms.rate, posterior, surplus)
+    return _combined(distance), _combined(width)
+
+
+def log_likelihood(cells: Rates, prior: Prior, bounded: bool) -> Array:
+    """The log likelihood [...] with its constants."""
+    terms = _terms(cells, prior, bounded)
+    posterior, surplus, distance, width = _at_posterior(terms)
+    size = jnp.where(terms.size > 0, terms.size, 1)
+    value = _log_poisson(size * terms.rate, size * posterior, size * surplus) - distance - width
+    return jnp.where(cells.size > 0, _combined(value), 0).sum(0)
+
+
+def _at_posterior(terms: _Terms) -> tuple[Array, Array, Array, Array]:
+    """The posterior mean, its excess over k/n, and the prior's shares of the two ``misfit``s."""
+    rate, gap, size, mean, prior_size = terms
+    kept, removed = size * (1 / (prior_size + size)), 1 / (1 + size * (1 / prior_size))
     shape, events, posterior = prior_size * mean, size * rate, kept * rate + removed * mean
-    deviance = size * _divergence(rate, posterior, -removed * gap)
-    deviance += prior_size * _divergence(mean, posterior, kept * gap)
-    value = _remainder(shape + events) - _remainder(shape) - jnp.log1p(events / shape) / 2
-    value = (value - deviance).sum(0)
-    return value[0] + value[1] - value[2] if bounded else value[0]
+    width = jnp.log1p(events / shape) / 2 + _remainder(shape) - _remainder(shape + events)
+    return posterior, -removed * gap, prior_size * _divergence(mean, posterior, kept * gap), width
+
+
+def _combined(each: Array) -> Array:
+    return each[:, 0] if each.shape[1] == 1 else each[:, 0] + each[:, 1] - each[:, 2]
+
+
+def _log_poisson(events: Array, expected: Array, gap: Array) -> Array:
+    """k ln λ − λ − ln k!, given ``gap`` = λ − k. It is smooth at k = 0 and accurate at large k."""
+    few, many = jnp.where(events < 1, events, 0), jnp.where(events < 1, 1, events)
+    plain = few * jnp.log(expected) - expected - gammaln(few + 1)
+    stirling = _remainder(many) + jnp.log(2 * math.pi * many) / 2
+    return jnp.where(events < 1, plain, -_divergence(many, expected, gap) - stirling)
 
 
 def derivatives(
-    counts: Counts, a: Array, prior_size: Array, bounded: bool, *, in_lanes: bool = False
+    cells: Rates, prior: Prior, bounded: bool, *, in_lanes: bool = False
 ) -> Derivatives:
     """The gradient and Hessian [...]. By hand, they need one logarithm for each ℓ.
 
     ``in_lanes`` takes a faster route, which is not for ``vmap`` or further derivatives.
     """
-    rate, gap, size, mean, prior_size = _terms(counts, a, prior_size, bounded)
+    rate, gap, size, mean, prior_size = _terms(cells, prior, bounded)
     shape, events = prior_size * mean, size * rate
     removed = prior_size / (prior_size + size)
     surprise = removed * size * gap
@@ -139,8 +181,10 @@ def _stored(compute: Callable[[], tuple[Array, Array]], like: Array) -> tuple[Ar
 
 def _divergence(x: Array, y: Array, gap: Array) -> Array:
     """x ln(x/y) − x + y, given ``gap`` = y − x."""
-    base = jnp.where(x > 0, x, y)
-    return jnp.where(x > 0, -x * log_less_linear(y / base, gap / base), y)
+    # A smaller x changes nothing, and its derivative would overflow.
+    counts = x > jnp.finfo(x.dtype).eps * y
+    base = jnp.where(counts, x, y)
+    return jnp.where(counts, -x * log_less_linear(y / base, gap / base), y)
 
 
 def _remainder(x: Array) -> Array:
