@@ -98,15 +98,16 @@ def own_estimator(shrink_by: int = 1) -> Iterator[Row]:
         yield from compare("U", case, ours, [rival], close(0.0002), 3)
 
 
-def six_methods(replications: int = 2**15) -> Iterator[Row]:
-    """Figure 6.1's grid and methods under normal errors, which cost little to draw."""
+def six_methods() -> Iterator[Row]:
+    """Figure 6.1's methods under normal errors, which cost little to draw."""
     figure = paper.figure_6_1()
     given = figure.design
-    design = pcs.Design(given.mean, given.variance, given.n, pooled=given.pooled)
+    grid = pcs.Design(given.mean, given.variance, given.n, pooled=given.pooled)
 
-    def run(methods: list[str]) -> Any:
+    def run(design: pcs.Design, replications: int, methods: list[str]) -> Any:
         return pcs.simulate(design, methods, replications, progress=False).relative_risk["pcs"]
 
-    rival = Peer("PCS and OLS alone", partial(run, ["pcs"]), 1 / 6)
-    ours = partial(run, figure.methods)
-    yield from compare("N", "Figure 6.1's six methods", ours, [rival], close(0.0002), 3)
+    for case, *study in (("one design", paper_design("normal"), 2**21), ("its grid", grid, 2**15)):
+        rival = Peer("PCS and OLS alone", partial(run, *study, ["pcs"]), 1 / 6)
+        ours = partial(run, *study, figure.methods)
+        yield from compare("N", f"Figure 6.1's methods, {case}", ours, [rival], close(0.0002), 3)

@@ -1,4 +1,21 @@
-"""The file from which a killed study resumes. docs/monte-carlo.md describes its format."""
+"""The file from which a killed study resumes: a NumPy archive, for M methods and G designs.
+
+    header                     JSON: format, version, the replications done, the labels of the
+                               study, the names of its traits, a digest of the installed packages
+    trait_0, trait_1, ...      the numbers that the study is known by; see identity.py
+    counts [3, M, G]           replications scored, failed, and with an empty cell
+    loss_sums [3, M, G]        sums of OLS's loss, the method's excess over it, its unweighted loss
+    loss_products [4, M, G]    sums of their squares, and of the product of the first two
+    error_powers [5, M, G, J]  sums of each cell's error to the powers 0 to 4
+
+These, if they were asked for, hold a count, a mean and a centred sum of squares:
+
+    contrast_risk, average_coverage, average_interval_length [3, M, G]
+    coverage, interval_length [3, M, G, J]
+    statistics [3, M, G, S]    the entries of all statistics, end to end; new in version 3
+
+Version 1 has none of those and no traits, and its study is a set of digests; see checkpoint_v1.py.
+"""
 
 import json
 import warnings

@@ -1,4 +1,8 @@
-"""Drawing each replication's cell counts, and the moments of its standardised errors."""
+"""Drawing each replication's cell counts, and the moments of its standardised errors.
+
+On an accelerator the loops have fixed lengths, so that none waits on the host. A step in which
+they fall short is run again with open-ended loops, so the draws are those of a CPU.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +22,7 @@ from pcs_jax._montecarlo.designs.errors import (
     prepare_errors,
     rows_at_a_position,
 )
-from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, seed_words, threefry
+from pcs_jax._montecarlo.designs.stream import Stream, normal_pair, stream_keys
 from pcs_jax._montecarlo.designs.variates import Tries, binomial, chi_square
 
 POSITIONS_AT_ONCE = 4
@@ -29,11 +33,11 @@ _OVERRUN = 1e-10
 class Sampler(NamedTuple):
     """The part of a design that fixes the draws. All designs of a grid share it."""
 
-    keys: Any  # [2], the seed
+    keys: Any  # [2, J, 3]: the two words of each cell's key for its count, errors and spread
     n: Any
     counts: Any  # [J] if they are fixed
-    chance: Any  # [J], of a row not in an earlier cell being in this one, or of the opposite
-    opposite: Any  # [J], where the opposite is the rarer event
+    chance: Any  # [J], that a row in no earlier cell is in this one; or that it is not, if rarer
+    opposite: Any  # [J], where ``chance`` is that of not being in the cell
     errors: Errors
 
 
@@ -50,7 +54,7 @@ def make_sampler(design: Design, seed: int, dtype: np.dtype) -> Sampler:
     remaining = np.cumsum(probability[::-1])[::-1]
     chance, complement = probability / remaining, np.append(remaining[1:], 0) / remaining
     return Sampler(
-        keys=seed_words(seed),
+        keys=stream_keys(seed, *np.indices((len(probability), 3), np.uint32)),
         n=np.asarray(design.n, dtype),
         counts=expected_counts(design).astype(dtype) if design.fixed_counts else None,
         chance=np.minimum(chance, complement).astype(dtype),
@@ -85,11 +89,10 @@ def draw(
     Also returns the replications [R] for which the ``fixed`` lengths fell short.
     """
     size, tries = len(sampler.chance), None if fixed is None else fixed.tries
-    cell, purpose = np.indices((size, 3), np.uint32)
-    keys = threefry((sampler.keys[0], sampler.keys[1]), cell, purpose)
+    keys = jnp.asarray(sampler.keys)
 
     def stream(*index: Any) -> Stream:
-        return Stream((keys[0][index], keys[1][index]), replication, sampler.n.dtype)
+        return Stream((keys[0, *index], keys[1, *index]), replication, sampler.n.dtype)
 
     def one_cell(rows_left: Array, cell: Array) -> tuple[Array, tuple[Any, ...]]:
         counts, errors, spreads = (stream(cell, purpose) for purpose in range(3))

@@ -13,28 +13,41 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# These trace several times faster than the operators of a JAX array.
+_LAX = (lax.add, lax.shift_left, lax.shift_right_logical, lax.bitwise_or, lax.bitwise_xor)
+_NUMPY = (np.add, np.left_shift, np.right_shift, np.bitwise_or, np.bitwise_xor)
 
 
 def threefry(key: tuple[Array, Array], first: Any, second: Any) -> tuple[Array, Array]:
     """JAX's default generator, Threefry-2x32, with its rounds unrolled so that XLA fuses them."""
-    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    first = jnp.asarray(first, jnp.uint32) + keys[0]
-    second = jnp.asarray(second, jnp.uint32) + keys[1]
+    first = jnp.asarray(first, jnp.uint32) + key[0]
+    second = jnp.asarray(second, jnp.uint32) + key[1]
     first, second = jnp.broadcast_arrays(first, second)
+    return _rounds(key, first, second, _LAX)
+
+
+def _rounds(key: tuple[Any, Any], first: Any, second: Any, operations: Any) -> tuple[Any, Any]:
+    add, left, right, either, differ = operations
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            first = lax.add(first, second)
-            left = lax.shift_left(second, np.uint32(bits))
-            right = lax.shift_right_logical(second, np.uint32(32 - bits))
-            second = lax.bitwise_xor(lax.bitwise_or(left, right), first)
-        first += keys[(group + 1) % 3]
-        second += keys[(group + 2) % 3] + np.uint32(group + 1)
+            first = add(first, second)
+            rotated = either(left(second, np.uint32(bits)), right(second, np.uint32(32 - bits)))
+            second = differ(rotated, first)
+        first = first + keys[(group + 1) % 3]
+        second = second + (keys[(group + 2) % 3] + np.uint32(group + 1))
     return first, second
 
 
 def seed_words(seed: int) -> np.ndarray:
     """The Threefry key [2] of a 64-bit seed."""
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+def stream_keys(seed: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The keys [2, ...] that ``threefry`` gives under ``seed``, found with no compilation."""
+    high, low = seed_words(seed)[:, None]
+    return np.stack(_rounds((high, low), first + high, second + low, _NUMPY))
 
 
 class Stream(NamedTuple):

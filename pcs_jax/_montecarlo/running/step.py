@@ -23,7 +23,7 @@ from pcs_jax._montecarlo.running.layout import (
     step_memory,
 )
 from pcs_jax._montecarlo.running.questions import Questions
-from pcs_jax._montecarlo.running.tally import Tally, tally
+from pcs_jax._montecarlo.running.tally import Tally, Totals, tally, unpack
 
 _AXIS = "replications"
 
@@ -51,6 +51,7 @@ class Step:
         arrays, static = eqx.partition(study, eqx.is_array)
         self._arrays = jax.tree.leaves(arrays)
         self._x64 = jax.config.read("jax_enable_x64")
+        self._nothing = Totals.zero(study.questions, study.source.shape)
         whole = NamedSharding(mesh, PartitionSpec())
         arguments = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=whole),
@@ -68,14 +69,14 @@ class Step:
 
     def collect(self, launched: Any, first: int, count: int) -> StepResult | None:
         """The step's result, or None if a sampler of fixed length fell short."""
-        tallies, short, kept = jax.tree.map(lambda x: x.addressable_data(0), launched)
-        used = -(-count // self.layout.block)
-        if np.asarray(short)[:used].any():
+        rows, kept = jax.tree.map(lambda x: x.addressable_data(0), launched)
+        sums = np.asarray(rows)[: -(-count // self.layout.block)]
+        if sums[:, 0].any():
             return None
         estimates, wanted = None, min(self.study.questions.keep - first, count)
         if wanted > 0:
             estimates = np.moveaxis(np.asarray(kept), -1, 1).reshape(-1, *kept.shape[1:-1])[:wanted]
-        return StepResult(jax.tree.map(lambda x: np.asarray(x)[:used], tallies), estimates)
+        return StepResult(unpack(sums[:, 1:], self._nothing), estimates)
 
     @functools.cached_property
     def open_ended(self) -> "Step":
@@ -130,7 +131,7 @@ class _Static(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
 def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> Any:
-    """For each block: its tally, whether a sampler fell short, and any estimates to keep."""
+    """For each block: a row of whether a sampler fell short and its tally; and estimates to keep."""
     layout, mesh = static.layout, static.mesh
 
     def on_device(arrays: list[Array], first: Array, count: Array) -> Any:
@@ -141,18 +142,22 @@ def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> A
         device = lax.axis_index(_AXIS).astype(jnp.uint32)
 
         @jax.jit
-        def run_block(turn: Array) -> tuple[Tally, Array, Array | None]:
+        def run_block(turn: Array) -> tuple[Array, Array | None]:
             start = (turn.astype(jnp.uint32) * mesh.size + device) * layout.block
             offset = start + jnp.arange(layout.block, dtype=jnp.uint32)
             answers, short = source.answers(questions, first + offset, layout.fixed)
             active = offset < count
             kept = answers.estimate[..., : questions.keep] if questions.keep else None
-            return tally(answers, active, questions), (short & active).any(), kept
+            parts = [(short & active).any(), *jax.tree.leaves(tally(answers, active, questions))]
+            # Each array that a loop carries adds to the time to compile.
+            return jnp.concatenate([x.ravel() for x in parts], dtype=source.dtype), kept
 
         turn = layout.block * mesh.size
         # Every step has room for the estimates to keep, so that one program serves them all.
-        room = (layout.blocks, layout.blocks, min(layout.blocks, -(-questions.keep // turn)))
+        room = (layout.blocks, min(layout.blocks, -(-questions.keep // turn)))
         stack = _stack(run_block, ((count + (turn - 1)) // turn).astype(jnp.int32), room)
+        if mesh.size == 1:
+            return stack
         gathered = lax.all_gather(stack, _AXIS, axis=1)
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), gathered)
 

@@ -156,6 +156,15 @@ class Totals(NamedTuple):
         )
 
 
+def unpack(rows: np.ndarray, like: Totals) -> Tally:
+    """A stack of tallies, from a row for each that holds its arrays end to end."""
+    arrays, structure = jax.tree.flatten(Tally(*like))
+    parts = np.split(rows, np.cumsum([x.size for x in arrays])[:-1], 1)
+    return jax.tree.unflatten(
+        structure, [part.reshape(-1, *x.shape) for part, x in zip(parts, arrays, strict=True)]
+    )
+
+
 def _pool(so_far: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     count, mean, squares = np.concatenate([so_far[:, None], blocks], 1)
     overall = (count * mean).sum(0) / np.maximum(count.sum(0), 1)
