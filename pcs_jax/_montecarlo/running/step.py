@@ -131,7 +131,7 @@ class _Static(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
 def _step(static: _Static, arrays: list[Array], first: Array, count: Array) -> Any:
-    """For each block: a row of whether a sampler fell short and its tally; and estimates to keep."""
+    """For each block, a row (whether a sampler fell short, then the tally), and kept estimates."""
     layout, mesh = static.layout, static.mesh
 
     def on_device(arrays: list[Array], first: Array, count: Array) -> Any:
