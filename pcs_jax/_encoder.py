@@ -2,7 +2,8 @@
 
 import dataclasses
 import numbers
-from typing import Any, NamedTuple, cast
+import warnings
+from typing import Any, ClassVar, NamedTuple, cast
 
 import narwhals as nw
 import numpy as np
@@ -35,8 +36,6 @@ require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold, check_cv  # noqa: E402
 from sklearn.utils import validation  # noqa: E402
-
-_LEAST_WIDTH = 128
 
 
 class _Training(NamedTuple):
@@ -82,6 +81,9 @@ class ShrinkageEncoder(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstim
         >>> encoder.transform([["a"], ["new"]]).round(2).tolist()
         [[2.17], [3.69]]
     """
+
+    # With metadata routing on, a pipeline's groups reach the folds without being asked for.
+    __metadata_request__fit: ClassVar[dict[str, bool]] = {"groups": True}
 
     def __init__(
         self,
@@ -148,6 +150,10 @@ class ShrinkageEncoder(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstim
         return translate(name, places, labels, known)
 
     def _columns(self, X: Any, reset: bool) -> list[Column]:
+        if not nw.dependencies.is_into_dataframe(X) and isinstance(
+            nw.from_native(X, pass_through=True), nw.LazyFrame
+        ):
+            as_frame(X)  # This refuses it by name.
         if hasattr(X, "columns") and hasattr(X, "shape") and all(X.shape):
             # Column by column, or labels would be converted to one common type.
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
@@ -189,8 +195,15 @@ class ShrinkageEncoder(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstim
         validation.assert_all_finite(y, input_name="y")
         text = y.dtype.kind in "US" or (y.dtype == object and any(isinstance(v, str) for v in y))
         classes = np.unique(y)
-        if text and len(classes) != 2:
+        declared = str(getattr(given, "dtype", "")).startswith(("category", "Categorical", "Enum"))
+        if (text and len(classes) != 2) or (declared and len(classes) > 2):
             raise ValueError(f"y must be numeric or have two classes, but has {len(classes)}")
+        if y.dtype.kind in "iu" and len(classes) > 2:
+            warnings.warn(
+                f"y has {len(classes)} whole values, which are averaged as numbers. If they are "
+                "classes, encode each against the rest; if not, pass y as floats",
+                stacklevel=2,
+            )
         self.classes_ = classes if len(classes) == 2 and (text or y.dtype.kind != "f") else None
         return (y if self.classes_ is None else y == classes[1]).astype(float), known
 
@@ -223,16 +236,15 @@ class ShrinkageEncoder(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstim
             average = np.average(training.y[rows], weights=training.weight[rows])
             for places, known in zip(training.places, self.categories_, strict=True):
                 tables.append(np.full(len(known) + 1, average))
-                size = _padded(len(known), options.method)
-                part = _statistics(training, rows[places[rows] >= 0], places, size)
+                part = _statistics(training, rows[places[rows] >= 0], places, len(known))
                 # A feature with one row for each label says nothing that generalises.
                 if part is not None and part.count.max() > 1:
                     parts.append(part)
                     waiting.append(tables[-1])
-                    labels.append(np.resize(known, size))
+                    labels.append(known)
         if parts:
             for table, found in zip(waiting, _shrink(parts, labels, options), strict=True):
-                table[:] = np.append(found[: len(table) - 1], found[-1])
+                table[:] = found
         width = len(self.categories_)
         return [tables[i : i + width] for i in range(0, len(tables), width)]
 
@@ -281,17 +293,6 @@ def _group_codes(groups: Any, rows: int) -> np.ndarray:
     if (codes < 0).any():
         raise ValueError(f"groups has no label in row {codes.argmin()} (counting from 0)")
     return codes
-
-
-def _padded(labels: int, method: Method) -> int:
-    """A power of two, so that refitting on other rows, as a grid search does, seldom compiles."""
-    by_cell = any(
-        core and getattr(method, field) is not None
-        for field, core in method.parameter_shapes.items()
-    )
-    if by_cell or method.max_cells is not None:
-        return labels
-    return max(_LEAST_WIDTH, 1 << (labels - 1).bit_length())
 
 
 def _statistics(

@@ -184,7 +184,7 @@ def test_polars_reads_the_rows_once_and_predict_not_at_all():
 
     table = pl.io.plugins.register_io_source(source, schema=ROWS.schema)
     joined = pcs.fit(table, "y", "g.name", by="panel").predict(table)
-    assert seen.count(None) == 1 and len(seen) == 3
+    assert seen.count(None) == 1 and len(seen) == 4
     assert joined.collect().drop("estimate").equals(ROWS)
 
 

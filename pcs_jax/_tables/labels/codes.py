@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.labels.frames import Frame, Series
+from pcs_jax._tables.labels.frames import Frame, Series, unnamed
 from pcs_jax._tables.labels.matching import (
     INSTANT,
     NUMBER,
@@ -42,9 +42,9 @@ class Codes(NamedTuple):
 
 def encode(series: Series) -> Codes:
     """Codes whose order is that of the labels. None, NaN and NA are all missing."""
+    _require_labels(series)
+    series = _without_extension(unnamed(series))
     native = series.to_native()
-    if series.dtype.is_nested():
-        raise TypeError(f"column {series.name!r} must hold labels, but has the type {series.dtype}")
     if series.dtype.is_integer() and series.dtype not in _WIDE and not series.null_count():
         return compact(series.to_numpy(), series.implementation)
     if series.implementation.is_pandas():
@@ -62,6 +62,46 @@ def encode(series: Series) -> Codes:
         series = series.cast(nw.String)
     codes, levels = _by_hashing(series)
     return natural_order(codes, label_values(levels))[0]
+
+
+def _require_labels(series: Series) -> None:
+    """Refuse what is no label, and the dates and times that Python's own types cannot hold."""
+    name, dtype, series = series.name, series.dtype, unnamed(series)
+    if dtype.is_nested():
+        raise TypeError(f"column {name!r} must hold labels, but has the type {dtype}")
+    fault = None
+    if dtype == nw.Time:
+        native = series.to_native()
+        stored = str(getattr(native, "type", None) or native.dtype)
+        if stored.startswith(("Time", "time64[ns]")):
+            ticks = _as_arrow(series).drop_nulls().cast(nw.Int64).to_numpy()
+            fault = "a time of day finer than a microsecond" if (ticks % 1000).any() else None
+    elif dtype in (nw.Date, nw.Datetime) and not series.implementation.is_pandas():
+        unit = getattr(dtype, "time_unit", "D")
+        ticks = series.drop_nulls().cast(nw.Int32 if unit == "D" else nw.Int64).to_numpy()
+        years = np.array([ticks.min(initial=0), ticks.max(initial=0)], f"M8[{unit}]").astype(
+            "M8[Y]"
+        )
+        if not np.datetime64("0001") <= years[0] <= years[1] <= np.datetime64("9999"):
+            fault = "a date outside the years 1 to 9999, such as infinity"
+    if fault:
+        raise ValueError(f"column {name!r} has {fault}, which cannot be a label; cast it to text")
+
+
+def _as_arrow(series: Series) -> Series:
+    """A pandas column that Arrow holds, as Arrow's own. Any other stays as it is."""
+    native = series.to_native()
+    if series.implementation.is_pandas() and hasattr(native.dtype, "pyarrow_dtype"):
+        return nw.from_native(native.array.__arrow_array__(), series_only=True)
+    return series
+
+
+def _without_extension(series: Series) -> Series:
+    """What an Arrow extension type, such as UUID, stores. Arrow can hash only that."""
+    native: Any = _as_arrow(series).to_native() if series.dtype == nw.Unknown else None
+    if storage := getattr(getattr(native, "type", None), "storage_type", None):
+        return nw.from_native(native.cast(storage), series_only=True)
+    return series
 
 
 def _pandas_codes(series: Series) -> Codes:
@@ -226,6 +266,7 @@ def _may_be_confused(labels: list[Any]) -> bool:
 
 def label_values(series: Series) -> list[Any]:
     """A column's labels as scalars that keep their precision. None may be null."""
+    series = unnamed(series)
     native = series.to_native()
     if series.implementation.is_pandas() and hasattr(native, "cat"):
         series = nw.from_native(native.astype(native.cat.categories.dtype), series_only=True)

@@ -31,7 +31,9 @@ def as_table(data: Any) -> Table:
     if nw.dependencies.is_pandas_dataframe(data):
         data = _plain_pandas(data)
     elif nw.dependencies.is_pyarrow_table(data):
-        data = _plain_arrow(data)
+        data = plain_arrow(data)
+    elif _is_sql(data) and len(set(data.columns)) < len(data.columns):
+        data = with_names(data, _numbered(data.columns))
     table = nw.from_native(data, pass_through=True)
     if isinstance(table, nw.DataFrame) or (
         isinstance(table, nw.LazyFrame) and table.implementation in _LAZY_ENGINES
@@ -39,7 +41,7 @@ def as_table(data: Any) -> Table:
         return table
     raise TypeError(
         "data must be a pandas, Polars or Arrow table, or a lazy one of Polars, DuckDB or Spark, "
-        f"got {type(data).__name__}"
+        f"got {_type_name(data)}"
     )
 
 
@@ -49,9 +51,36 @@ def as_frame(data: Any) -> Frame:
     if isinstance(table, nw.LazyFrame):
         raise TypeError(
             "data must be a pandas, Polars or Arrow table (collect a lazy one first), "
-            f"got {type(data).__name__}"
+            f"got {_type_name(data)}"
         )
     return table
+
+
+def _type_name(data: Any) -> str:
+    """With its library, since many have a DataFrame."""
+    library = type(data).__module__.partition(".")[0].lstrip("_")
+    return type(data).__name__ + ("" if library == "builtins" else f" of {library}")
+
+
+def _is_sql(data: Any) -> bool:
+    known = nw.dependencies
+    kinds = known.is_duckdb_relation, known.is_pyspark_dataframe, known.is_pyspark_connect_dataframe
+    return any(is_kind(data) for is_kind in kinds)
+
+
+def with_names(native: Any, names: list[str]) -> Any:
+    """A lazy table with these names, by position, since an engine may misread the old ones."""
+    if nw.dependencies.is_duckdb_relation(native):
+        quoted = (name.replace('"', '""') for name in names)
+        return native.project(", ".join(f'#{k} as "{name}"' for k, name in enumerate(quoted, 1)))
+    if _is_sql(native):
+        return native.toDF(*names)
+    return native.rename(dict(zip(native.collect_schema(), names, strict=True)))
+
+
+def set_aside(names: list[str], name: str) -> list[str]:
+    """``names``, with a number on those that are ``name`` but for case, which SQL ignores."""
+    return [_NUMBERED.format(x, 1) if x.lower() == name else x for x in names]
 
 
 def _plain_pandas(data: Any) -> Any:
@@ -65,7 +94,7 @@ def _plain_pandas(data: Any) -> Any:
     return data
 
 
-def _plain_arrow(data: Any) -> Any:
+def plain_arrow(data: Any) -> Any:
     """The same table without Arrow's view types, from which it cannot take rows."""
     import pyarrow as pa
 
@@ -149,6 +178,18 @@ def is_numeric(dtype: nw.dtypes.DType) -> bool:
     return dtype.is_numeric() or dtype == nw.Boolean
 
 
+def holds_numbers(series: Series) -> bool:
+    """Whether the column is numeric, or is one of Python's own numbers, such as ``Decimal``."""
+    if series.dtype != nw.Object:
+        return is_numeric(series.dtype)
+    return all(isinstance(x, numbers.Real | Decimal) for x in unnamed(series).drop_nulls())
+
+
+def unnamed(series: Series) -> Series:
+    """Polars takes a name such as ``^a$`` for a pattern, even in a series."""
+    return series.alias("") if series.implementation.is_polars() else series
+
+
 def lazy_numbers(name: str, plain: str, dtype: nw.dtypes.DType) -> nw.Expr:
     """A lazy table's column in float64, null where it is missing. The table calls it ``plain``."""
     if not is_numeric(dtype):
@@ -162,7 +203,7 @@ def lazy_numbers(name: str, plain: str, dtype: nw.dtypes.DType) -> nw.Expr:
 
 def read_numbers(frame: Frame, name: str) -> np.ndarray:
     """The column in float64, with NaN where it is missing."""
-    series = frame.get_column(name)
+    series = unnamed(frame.get_column(name))
     if is_numeric(series.dtype):
         if series.dtype == nw.Decimal and frame.implementation.is_pandas():
             return series.to_native().to_numpy(float, na_value=np.nan)
@@ -195,6 +236,9 @@ def refuse_rows(name: str, values: np.ndarray, wrong: np.ndarray, rule: str) -> 
 
 def take_rows(frame: Frame, names: list[str], rows: np.ndarray) -> Frame:
     """These rows of these columns, with their types kept and no index."""
+    if frame.implementation.is_polars():
+        columns = [frame.get_column(name).to_native()[rows] for name in names]
+        return nw.from_native(type(frame.to_native())(columns))
     return nw.maybe_reset_index(frame.select(nw.col(names))[rows])
 
 

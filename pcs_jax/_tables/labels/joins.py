@@ -68,7 +68,7 @@ def _comparable(
     if kind == matching.TEXT:
         return column.cast(nw.String), series(str, nw.String)
     if kind in (matching.MOMENT, matching.INSTANT, matching.DURATION):
-        days = dtype == nw.Date
+        days, dtype = dtype == nw.Date, nw.Duration("us") if dtype == nw.Unknown else dtype
         tick, bits = (matching.DAY, 32) if days else (_NANOSECONDS[dtype.time_unit], 64)
         ticks = series(
             lambda x: _whole(*divmod(matching.nanoseconds(x), tick), bits=bits),
@@ -86,7 +86,8 @@ def _comparable(
         return rounded.cast(nw.Float64), theirs
     if dtype in (nw.Decimal, nw.UInt64, nw.Int128, nw.UInt128):
         # These need not fit in 64 bits, but every engine writes a whole number alike.
-        return column.cast(nw.String), series(_digits, nw.String)
+        digits = column.cast(nw.String).str.replace_all(r"\.0+$", "")
+        return digits.str.replace_all(r"^0E-\d+$", "0"), series(_digits, nw.String)
     return column.cast(nw.Int64), series(lambda x: _whole(*_split(x), bits=64), nw.Int64)
 
 
@@ -95,9 +96,10 @@ def _kind(name: str, dtype: Any, labels: list[Any]) -> str:
         return matching.NUMBER
     if dtype == nw.Datetime and dtype.time_zone is not None:
         return matching.INSTANT
-    # Such as DuckDB's UUID, which comes back as text.
-    if dtype == nw.Unknown and matching.TEXT in matching.kinds_of(labels):
-        return matching.TEXT
+    # Such as DuckDB's UUID, which comes back as text, and Spark's intervals.
+    kinds = matching.kinds_of(labels) & {matching.TEXT, matching.DURATION}
+    if dtype == nw.Unknown and kinds:
+        return max(kinds)
     if dtype.base_type() not in _KINDS:
         raise TypeError(
             f"column {name!r} has the type {dtype}, which a lazy table cannot match; "
@@ -111,7 +113,7 @@ def _precision(dtype: Any, labels: list[Any]) -> Any:
     own: Any = None
     if dtype == nw.Float32:
         own = np.float32
-    elif dtype.is_float() or (dtype == nw.Decimal and dtype.scale != 0):
+    elif dtype.is_float() or (dtype == nw.Decimal and any(map(_has_fraction, labels))):
         own = np.float64
     return matching.coarser([own, matching.float_type(labels)])
 
@@ -121,6 +123,10 @@ def _refuse_indistinct(name: str, labels: list[Any], precision: Any) -> None:
     for i, identity in enumerate(matching.identities(labels, precision)):
         if first.setdefault(identity, i) != i:
             raise matching.indistinct(name, labels[first[identity]], labels[i], precision)
+
+
+def _has_fraction(label: Any) -> bool:
+    return matching.kind_of(label) == matching.NUMBER and _split(label)[1]
 
 
 def _split(number: Any) -> tuple[int, bool]:

@@ -6,10 +6,11 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.labels.engines import with_row_number
+from pcs_jax._tables.labels.engines import renamed, with_plain_names, with_row_number
 from pcs_jax._tables.labels.frames import Table, columns_of, free_names, read_numbers
 from pcs_jax._tables.labels.layout import Problems, RowFilter, Segments, lay_out
 from pcs_jax._tables.options import Columns
+from pcs_jax._tables.read.lazy import different_rows
 from pcs_jax._tables.read.reading import Reading
 from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.read.statistics import (
@@ -47,23 +48,37 @@ def cut(
 ) -> Blocks:
     """The blocks that suit these columns: whole clusters, each cell's events, or rows."""
     if columns.cluster is not None:
-        return cluster_blocks(table, columns, folds, rng)
+        return _checked(cluster_blocks(table, columns, folds, rng), whole)
     trials = columns.trials is not None
     modelled = columns.counted and columns.weights is None and variance in ("auto", "pooled")
     if modelled and can_be_thinned(whole, trials):
         return event_blocks(whole, trials, folds, rng)
     if (rows := int(whole.count.sum())) < folds:
         raise ValueError(f"{folds} folds need as many rows, but {rows} can be used")
-    return row_blocks(table, columns, folds, rng)
+    return _checked(row_blocks(table, columns, folds, rng), whole)
+
+
+def _checked(blocks: Blocks, whole: CellStatistics) -> Blocks:
+    count = np.bincount(blocks.cell, blocks.sums.count)
+    if count.shape != whole.count.shape or not np.allclose(count, whole.count, rtol=1e-10):
+        raise different_rows()
+    return blocks
 
 
 def row_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Generator) -> Blocks:
     """Rows dealt to the folds at random, alike in every engine that numbers them in order."""
-    row, fold = free_names(["row_number", "fold"], columns_of(table))
+    (fold,) = free_names(["fold"], (str(name).lower() for name in columns_of(table)))
     keys = rng.integers(1, _PRIME, 3).tolist()
     if isinstance(table, nw.LazyFrame):
-        number = nw.col(row).cast(nw.Int64)
-        table = with_row_number(table, row).with_columns(_deal(number, folds, keys).alias(fold))
+        table, plain = with_plain_names(table)
+        labels, numbers = (
+            [plain[x] for x in part] for part in (columns.by + columns.groups, columns.numbers)
+        )
+        table, in_order = with_row_number(table, labels, numbers)
+        # Sorted rows are like their neighbours, so each is a run of its own and goes at random.
+        number = nw.col("row").cast(nw.Int64) * (1 if in_order else folds)
+        table = table.select(*plain.values(), _deal(number, folds, keys))
+        table = renamed(table, [*plain, fold])
     else:
         dealt = _deal(np.arange(len(table), dtype=np.int64), folds, keys)
         table = table.with_columns(nw.new_series(fold, dealt, backend=table.implementation))

@@ -13,7 +13,13 @@ import narwhals as nw
 import numpy as np
 
 from pcs_jax._tables.labels.codes import distinct_labels, encode
-from pcs_jax._tables.labels.engines import Aggregate, aggregate, collect, with_plain_names
+from pcs_jax._tables.labels.engines import (
+    Aggregate,
+    aggregate,
+    collect,
+    require_rereadable,
+    with_plain_names,
+)
 from pcs_jax._tables.labels.frames import Frame, LazyFrame, is_numeric, lazy_numbers, read_numbers
 from pcs_jax._tables.labels.joins import attach
 from pcs_jax._tables.labels.layout import Placement, RowFilter, describe_row, lay_out
@@ -158,11 +164,16 @@ def _run_again(
     table = table.with_columns(d=nw.col("y") - nw.col("origin"))
     sums = _run(query, table, terms, columns, screen=False)
     if not np.array_equal(sums.total("count"), first.total("count")):
-        raise ValueError(
-            "the lazy table gave different rows when it was read again; "
-            "seed any sampling in it, or collect it first"
-        )
+        raise different_rows()
     return sums
+
+
+def different_rows() -> ValueError:
+    """The error for two passes that disagree."""
+    return ValueError(
+        "the lazy table gave different rows when it was read again; "
+        "seed any sampling in it, or collect it first"
+    )
 
 
 def _run(
@@ -178,6 +189,8 @@ def _run(
     if screen:
         asked |= query.screens
     numbers = aggregate(table.with_columns(**terms), keys, asked)
+    if screen:
+        require_rereadable(query.table)
     labels = numbers.select(keys).rename(dict(zip(keys, query.keys, strict=True)))
 
     count = read_numbers(numbers, "count").astype(np.int64)
