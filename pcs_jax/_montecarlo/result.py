@@ -183,7 +183,7 @@ class Simulation(Stored):
     def _curve(self, name: str, by_entry: bool) -> Measure:
         if name in self.statistics:
             curve = Measure(name, self.statistics[name], self.statistics_se[name])
-            return curve.mapped(lambda x: x.reshape(*self.risk["ols"].shape, *[-1] * by_entry))
+            return curve.mapped(lambda x: x.reshape(self.risk["ols"].shape + (-1,) * by_entry))
         find = self.__getattribute__ if by_entry else self._overall
         averaged = not by_entry and name in ("coverage", "interval_length")
         return Measure(

@@ -19,8 +19,9 @@ TAG = "__record__"
 def to_plain(value: Any, *, writing: bool = False) -> Any:
     """``value`` with each record as a dict, and when ``writing`` each JAX array as NumPy's."""
     convert = functools.partial(to_plain, writing=writing)
-    if (tag := _tag(type(value))) is not None:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)
+    cls: Any = type(value)
+    if (tag := _tag(cls)) is not None:
+        fields = cls._asdict(value) if isinstance(value, tuple) else vars(value)
         return {TAG: tag} | convert(fields)
     jax = sys.modules.get("jax")
     if writing and jax is not None and isinstance(value, jax.Array):

@@ -73,7 +73,7 @@ def plot_distributions(samples: dict[str, np.ndarray], xlabel: str, titles: Any)
     figure, grid = panels(count, _PANEL_INCHES, 2 if count == 4 else 3)
     for row, (axes, title) in enumerate(zip(grid, titles, strict=True)):
         finite = {name: x[row][np.isfinite(x[row])].astype(float) for name, x in samples.items()}
-        ends = [np.quantile(x, [_TAIL, 1 - _TAIL]) for x in finite.values() if len(x)] or [0]
+        ends = [np.quantile(x, [_TAIL, 1 - _TAIL]) for x in finite.values() if len(x)]
         edges = np.histogram_bin_edges(np.ravel(ends), _BINS)
         for name, (colour, dashes) in _styles(samples).items():
             density = np.histogram(finite[name], edges)[0] / np.diff(edges)

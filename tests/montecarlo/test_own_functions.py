@@ -140,7 +140,7 @@ def test_values_that_are_not_finite_are_counted_and_reported():
     def fragile(cells):
         return jnp.where(cells.mean[0] > 1, jnp.inf, cells.mean)
 
-    logs = {"log": lambda r: jnp.log(r.estimate[:2])}
+    logs = {"log": lambda r: jnp.log(r.estimate[:2]), "one": lambda r: 1}
     with pytest.warns(RuntimeWarning, match="was not finite in up to") as caught:
         found = pcs.simulate(normal_means(), fragile, 3000, statistics=logs, keep=10**6)
     assert [str(x.message).split()[1] for x in caught] == ["'fragile'", "'log'"]
@@ -152,6 +152,7 @@ def test_values_that_are_not_finite_are_counted_and_reported():
         assert_allclose(found.statistics_se["log"][name], stats.sem(values, nan_policy="omit"))
         assert_array_equal(found.not_finite["log"][name], (used <= 0).sum(0))
     assert "Statistic 'log' was not finite" in repr(found) and "fragile: " in repr(found)
+    assert [axes.get_ylabel() for axes in found.plot().axes] == ["risk relative to OLS", "one"]
 
 
 @pytest.mark.slow

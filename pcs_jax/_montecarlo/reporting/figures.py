@@ -18,7 +18,7 @@ class View:
     ) -> None:
         chosen = {} if at is None else places_of(grid, at)
         self._grid, self._shape = grid or {}, shape
-        self._places = [chosen.get(name, slice(None)) for name in grid or shape]
+        self._places = [chosen.get(name, slice(None)) for name in self._grid]
         axes = {name: values[chosen.get(name, slice(None))] for name, values in self._grid.items()}
         self._free = {name: values for name, values in axes.items() if np.ndim(values)}
         self._fixed = [f"{name} = {label(x)}" for name, x in axes.items() if not np.ndim(x)]

@@ -158,7 +158,7 @@ class Totals(NamedTuple):
 
 def unpack(rows: np.ndarray, like: Totals) -> Tally:
     """A stack of tallies, from a row for each that holds its arrays end to end."""
-    arrays, structure = jax.tree.flatten(Tally(*like))
+    arrays, structure = jax.tree.flatten(Tally._make(like))
     parts = np.split(rows, np.cumsum([x.size for x in arrays])[:-1], 1)
     return jax.tree.unflatten(
         structure, [part.reshape(-1, *x.shape) for part, x in zip(parts, arrays, strict=True)]
