@@ -52,6 +52,8 @@ _HOMES = {
     "SURE": "_methods.sure",
     "TrendEmpiricalBayes": "_methods.trend",
     "Multilevel": "_methods.multilevel",
+    "BinomialMultilevel": "_methods.multilevel_rates",
+    "PoissonMultilevel": "_methods.multilevel_rates",
     "BetaBinomial": "_methods.beta_binomial",
     "GammaPoisson": "_methods.gamma_poisson",
 }

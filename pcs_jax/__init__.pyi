@@ -22,6 +22,8 @@ from pcs_jax._methods.james_stein import JamesStein as JamesStein
 from pcs_jax._methods.kernel import Kernel as Kernel
 from pcs_jax._methods.mallows import Mallows as Mallows
 from pcs_jax._methods.multilevel import Multilevel as Multilevel
+from pcs_jax._methods.multilevel_rates import BinomialMultilevel as BinomialMultilevel
+from pcs_jax._methods.multilevel_rates import PoissonMultilevel as PoissonMultilevel
 from pcs_jax._methods.ols import OLS as OLS
 from pcs_jax._methods.pcs import PCS as PCS
 from pcs_jax._methods.ridge import Ridge as Ridge

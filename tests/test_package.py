@@ -16,7 +16,7 @@ PUBLIC = """
 Cells Design EmpiricalBayes Fixed GeneralizedRidge JamesStein Kernel Mallows Method OLS Oracle PCS
 Problem Ridge SURE ShrinkageEncoder Smoother Status StudentT asymptotic_risk fit fit_summary
 intervals merge compare BetaBinomial GammaPoisson Multilevel TrendEmpiricalBayes
-Fit Comparison Simulation Shrinkage Intervals
+BinomialMultilevel PoissonMultilevel Fit Comparison Simulation Shrinkage Intervals
 penalties risk_estimate shrink simulate summarize weights
 """
 

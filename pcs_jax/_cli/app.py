@@ -54,7 +54,8 @@ MethodName = Annotated[
     str,
     _option(
         "pcs for a few groups, eb for many, multilevel for groups that share labels, eb_trend "
-        "where means follow size, beta_binomial or gamma_poisson for rates. "
+        "where means follow size, beta_binomial or gamma_poisson for rates, "
+        "multilevel_binomial or multilevel_poisson for rates that share labels. "
         "An unknown name lists them all.",
         "NAME",
     ),
@@ -77,7 +78,15 @@ Levels = Annotated[
     str | None,
     _option(
         "For multilevel: labels that groups share, such as a school's district. "
-        "By default the columns of --groups.",
+        "By default the columns of --groups; district:school combines two.",
+        COLUMNS,
+    ),
+]
+Ordered = Annotated[
+    str | None,
+    _option(
+        "For multilevel: columns of numbers or dates, such as a year, along which neighbours "
+        "borrow from each other. Give the order of text as 'dose=low<medium<high'.",
         COLUMNS,
     ),
 ]
@@ -164,6 +173,7 @@ def fit(
         _option("CR2, the default, allows for having few clusters; CR1 does less so.", "TYPE"),
     ] = None,
     levels: Levels = None,
+    ordered: Ordered = None,
     covariates: Annotated[
         str | None, _option("Numeric columns to adjust the means for.", COLUMNS)
     ] = None,
@@ -203,6 +213,7 @@ def fit_summary(
     method: MethodName = "pcs",
     variance: Variance = "auto",
     levels: Levels = None,
+    ordered: Ordered = None,
     target: Target = None,
     target_labels: TargetLabels = None,
     level: Level = 0.95,
@@ -242,6 +253,7 @@ def compare(
         str | None, _option("Rows that share this label are held out together.", "COL")
     ] = None,
     levels: Levels = None,
+    ordered: Ordered = None,
     target: Target = None,
     target_labels: TargetLabels = None,
     folds: Annotated[int, _option("Split the rows into this many parts.")] = 5,

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from pcs_jax._cli.delivery import pl
+from pcs_jax._cli.factors import FactorRequest, declared_orders, with_positions
 from pcs_jax._files.request import Request
 
-_LISTS = ("groups", "by", "levels", "covariates", "target", "target_labels", "methods")
+_LISTS = ("groups", "by", "levels", "ordered", "covariates", "target", "target_labels", "methods")
 _NUMBER_COLUMNS = ("y", "weights", "trials", "exposure", "mean", "se", "var", "count")
 
 
@@ -22,7 +23,8 @@ def split(names: str | None) -> list[str]:
 
 def with_lists(given: dict[str, Any]) -> dict[str, Any]:
     """The options, with a list for each that takes several names, even if the command lacks it."""
-    return given | {key: split(given.get(key)) for key in _LISTS}
+    options = given | {key: split(given.get(key)) for key in _LISTS}
+    return options | {"ordered": declared_orders(options["ordered"])}
 
 
 def request_for(options: dict[str, Any]) -> Request:
@@ -35,8 +37,9 @@ def request_for(options: dict[str, Any]) -> Request:
     labels = [*options["groups"], *options["by"], *options["levels"], *options["target_labels"]]
     if options.get("cluster") is not None:
         labels.append(options["cluster"])
-    return Request(
-        labels=labels,
+    return FactorRequest(
+        labels=[*labels, *options["ordered"]],
+        factors=options["levels"],
         numbers=numbers + options["covariates"] + options["target"],
         infinite_allowed=[options[key] for key in ("se", "var") if options.get(key) is not None],
         encoding=options["encoding"],
@@ -50,8 +53,9 @@ def call(function: Callable[..., Any], rows: Any, options: dict[str, Any]) -> An
     """``function`` on the rows, with each option that it has an argument for."""
     options = options | {"target": options["target"] + options["target_labels"]}
     names = inspect.signature(function).parameters
-    given = {key: options[key] for key in names if options.get(key) not in (None, [])}
-    return function(_with_text_dummies(rows, options), **{"groups": []} | given)
+    given = {key: options[key] for key in names if options.get(key) not in (None, [], {})}
+    rows = with_positions(_with_text_dummies(rows, options), options["ordered"])
+    return function(rows, **{"groups": []} | given)
 
 
 def _with_text_dummies(rows: Any, options: dict[str, Any]) -> Any:

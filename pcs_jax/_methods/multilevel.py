@@ -1,25 +1,19 @@
-"""Random intercepts for the levels that cells share, nested or crossed."""
+"""Random effects for the levels that cells share: nested, crossed, or in order."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import root
-from pcs_jax._arrays.checks import host_array, whole_number
 from pcs_jax._arrays.status import Status, first_failure, flag
-from pcs_jax._methods.factors.equations import NOWHERE, Equations
-from pcs_jax._methods.factors.layout import Layout, crossed_layout, find_layout, renumber
-from pcs_jax._methods.factors.model import effects_seen, raised_variances, standardize
-from pcs_jax._methods.factors.reml import fit_variances
-from pcs_jax._protocol.method import Method, Smoother
+from pcs_jax._methods.factors.linear import LinearModel
+from pcs_jax._methods.factors.method import LevelMethod, LevelSmoother
+from pcs_jax._protocol.method import Smoother
 from pcs_jax._protocol.problem import Problem
 
 
-class Multilevel(Method):
+class Multilevel(LevelMethod):
     """A random effect for each level of K factors and for each cell, with variances by REML.
 
         ȳ = Xβ + Σ_k Z_k u_k + e + noise        V = diag(v + τ²) + Σ_k τ_k² Z_k Z_k′
@@ -29,121 +23,68 @@ class Multilevel(Method):
     that repeats the cells, an earlier factor or the target has variance 0. An empty cell takes
     the target's fit plus the effects of its levels.
 
+    Each ordered factor adds a smooth path that all cells share, and each series gets a smooth path
+    of its own. A series is the cells that agree in every unordered factor. Both are Gaussian
+    processes with a Matérn 3/2 correlation, whose variances and length scales are fitted too.
+
     The largest factor, and those that contain it in turn, may have any number of levels. The
-    others may have 2,000 together, and at most 30 million pairs with the largest one's.
+    others may have 2,000 together, and at most 30 million pairs with the largest one's. A series
+    may have 2,000 cells, and an ordered factor 2,000 levels.
 
     Args:
         levels: [..., J, K] integer ids, one column for each factor; negative for no level.
             ``fit`` supplies them from a table's columns.
         num_levels: for each factor, a bound on its ids. Only ids that are traced, as arguments
             of ``jit`` or ``vmap``, need it; their factors are all solved as crossed.
+        ordered: maps a column of ``levels`` to each cell's position [..., J] along that factor,
+            such as its year. Positions are constants, with no gradient.
+        factor_variances: [..., K], the τ_k² to use in place of fitted ones. They can be learned.
+        tau2: [...], likewise τ².
     """
 
     name: ClassVar[str] = "multilevel"
-    accepts_target: ClassVar[bool] = True
-    accepts_levels: ClassVar[bool] = True
     default_variance: ClassVar[str] = "auto"
-    interval: ClassVar[str] = "own"
-    interval_promise: ClassVar[str] = (
-        "prediction intervals, which include the error in the factors' effects and cover on "
-        "average over the cells"
-    )
-    parameter_shapes: ClassVar[dict[str, str]] = {"levels": "JK", "_redundant": "K"}
-
-    levels: Array | np.ndarray | None
-    _redundant: Array | np.ndarray | None = eqx.field(repr=False)
-    _layout: Layout | None = eqx.field(static=True, repr=False)
-
-    def __init__(self, levels: Any = None, *, num_levels: Any = None) -> None:
-        self.levels = self._redundant = self._layout = None
-        if levels is None:
-            return
-        levels = _integer_ids(levels)
-        if num_levels is None and isinstance(levels, jax.core.Tracer):
-            raise TypeError(
-                "traced levels need num_levels, a bound on each factor's ids; "
-                "or build Multilevel(levels) outside jit and vmap, and pass that in"
-            )
-        if num_levels is None:
-            self.levels = renumber(np.asarray(levels))
-            self._layout, self._redundant = find_layout(self.levels)
-        else:
-            sizes = tuple(whole_number("num_levels", size) for size in np.ravel(num_levels))
-            if len(sizes) != levels.shape[-1]:
-                raise ValueError(
-                    f"num_levels must have an entry for each of {levels.shape[-1]} factors, "
-                    f"got {len(sizes)}"
-                )
-            self.levels, self._layout = levels, crossed_layout(sizes)
-
-    def with_levels(self, levels: Any) -> "Multilevel":
-        return type(self)(levels)
 
     def fit(self, problem: Problem) -> Smoother:
-        if self.levels is None or (layout := self._layout) is None:
-            raise ValueError(
-                "method multilevel needs each cell's levels: use Multilevel(levels), with "
-                "integer ids [J, K], or fit a table of rows"
-            )
-        sizes = np.array(layout.sizes, np.int32)[None]
-        levels = jnp.asarray(self.levels).astype(jnp.int32)
-        model, unit = standardize(
-            problem, jnp.where((levels < 0) | (levels >= sizes), NOWHERE, levels)
-        )
-        dof = effects_seen(problem, layout, model, self._redundant)
-        variances, converged = fit_variances(layout, model, problem.deviation / root(unit), dof)
-        equations = Equations(layout, model, variances)
+        layout, setting, spans, status, searches, start = self._prepare(problem)
+        rough = problem.project(problem.mean)
+        model = LinearModel(layout, setting, problem.mean, problem.variance, rough, setting.given)
+        if searches:
+            parameters, converged = model.search(start)
+            model = model.at_maximum(parameters)
+            status = first_failure(status, flag(~converged, Status.NOT_CONVERGED))
+        estimate = model.estimate()
 
-        def predict(mean: Array, equations: Equations = equations) -> tuple[Array, Array, Array]:
-            """The estimates [J], the target's fit [J] and the effects [J, K]."""
-            first_fit = problem.project(mean)
-            found = equations.solve(jnp.where(problem.observed, mean - first_fit, 0))
-            estimate = mean - model.variance * equations.weight * found.residual
-            return estimate, first_fit + found.fixed, found.by_factor
+        def apply(mean: Array) -> Array:
+            return model.for_means(mean, problem.project(mean)).estimate()
 
         def fill(mean: Array) -> Array:
-            _, fixed, effects = predict(mean)
-            return fixed + effects.sum(1)
+            return model.for_means(mean, problem.project(mean)).without_own_effect()
+
+        def posterior() -> tuple[Array, Array]:
+            wider = model.raised()
+            return wider.estimate(), wider.error_variance()
 
         def bounds(level: float, critical: Array) -> tuple[Array, Array]:
-            wider = Equations(layout, model, raised_variances(equations, dof))
-            removed = model.variance * wider.weight
-            error = removed * wider.variances[-1] + removed**2 * wider.error_variance()
-            noisy = problem.variance > 0
-            centre = jnp.where(noisy, predict(problem.mean, wider)[0], problem.mean)
-            margin = critical * root(unit * jnp.where(noisy, jnp.maximum(error, 0), 0))
-            kept = jnp.where(noisy, estimate, problem.mean)
+            centre, error = posterior()
+            centre, kept = (
+                jnp.where(problem.variance > 0, x, problem.mean) for x in (centre, estimate)
+            )
+            margin = critical * root(error)
             return jnp.minimum(centre - margin, kept), jnp.maximum(centre + margin, kept)
 
-        estimate, fixed, effects = predict(problem.mean)
-        return Smoother(
-            lambda mean: predict(mean)[0],
+        return LevelSmoother(
+            apply,
             estimate=estimate,
-            status=first_failure(
-                flag((levels >= sizes).any(), Status.LEVEL_OUT_OF_RANGE),
-                flag(converged == 0, Status.NOT_CONVERGED),
-            ),
+            status=status,
             fill=fill,
-            tau2=unit * variances[-1],
-            factor_variances=unit * variances[:-1],
+            tau2=model.parameters[len(layout.sizes)],
+            factor_variances=model.parameters[: len(layout.sizes)],
             bounds=bounds,
-            effects=effects,
-            unseen=fixed,
+            effects=model.effects(),
+            unseen=model.fixed(),
+            log_likelihood=model.log_likelihood,
+            model=model,
+            spans=spans,
+            posterior=posterior,
         )
-
-    def _work(self, num_cells: int) -> int:
-        if (layout := self._layout) is None:
-            return num_cells
-        dense = layout.level_pairs + layout.crossed_levels**2
-        return 4 * ((len(layout.sizes) + 1) * num_cells + dense)
-
-
-def _integer_ids(levels: Any) -> Any:
-    ids = levels if isinstance(levels, jax.Array) else host_array("levels", levels)
-    if ids.dtype.kind not in "iu":
-        raise TypeError(f"levels must be integer ids, not {ids.dtype}; number the labels first")
-    if ids.ndim < 2 or 0 in ids.shape[-2:]:
-        raise ValueError(
-            f"levels must have shape [..., J, K], a column for each factor, got {ids.shape}"
-        )
-    return ids

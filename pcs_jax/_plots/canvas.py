@@ -41,9 +41,13 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
-def legend(figure: Any, axes: Any) -> None:
+def legend(figure: Any, *grid: Any) -> None:
     """One legend for all panels, below them."""
-    handles, labels = axes.get_legend_handles_labels()
+    handles, labels = grid[0].get_legend_handles_labels()
+    for axes in grid[1:]:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            if label not in labels:
+                handles, labels = [*handles, handle], [*labels, label]
     columns = min(len(labels), max(2, int(figure.get_figwidth() / 1.9)))
     if labels:
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
@@ -54,6 +58,12 @@ def literal(text: Any) -> str:
     escaped = printable(shortened(str(text), 200)).replace("$", r"\$")
     # A legend leaves out a label that starts with an underscore.
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def short(label: str, longest: int) -> str:
+    """``label`` as literal text, cut to this many characters."""
+    label = printable(label)
+    return literal(label if len(label) <= longest else label[: longest - 1] + "…")
 
 
 def save(figure: Any, path: Path) -> list[str]:

@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcs_jax._plots.canvas import COLOURS, GREY, legend, literal, panels
-from pcs_jax._text.display import printable
+from pcs_jax._plots.canvas import COLOURS, GREY, legend, literal, panels, short
 
 _MOST_LABELS = 45
 _LONGEST_LABEL = 32
@@ -32,7 +31,7 @@ def plot_means(problems: list[Panel], outcome: str, method: str, level: float) -
     names = {"interval": f"{100 * level:g}% interval", "estimate": literal(f"{method} estimate")}
     for axes, problem in zip(grid, problems, strict=True):
         (_rows if labelled else _ranked)(axes, problem, literal(outcome), names)
-        axes.set_title(_short(problem.title, 44))
+        axes.set_title(short(problem.title, 44))
     legend(figure, grid[0])
     return figure
 
@@ -48,7 +47,7 @@ def _rows(axes: Any, cells: Panel, outcome: str, names: dict[str, str]) -> None:
     axes.vlines(
         cells.fitted, row - 0.5, row + 0.5, color=COLOURS[1], linewidth=1, zorder=0, label="target"
     )
-    axes.set_yticks(row, [_short(label, _LONGEST_LABEL) for label in cells.labels])
+    axes.set_yticks(row, [short(label, _LONGEST_LABEL) for label in cells.labels])
     axes.set(ylim=(len(row) - 0.5, -0.5), xlabel=outcome)
 
 
@@ -61,8 +60,3 @@ def _ranked(axes: Any, cells: Panel, outcome: str, names: dict[str, str]) -> Non
     band = {"color": COLOURS[5], "alpha": 0.35, "linewidth": 0, "step": "mid", **dense}
     axes.fill_between(rank, cells.lower[order], cells.upper[order], label=names["interval"], **band)
     axes.set(xlabel=f"{len(order):,} cells, in order of their estimate", ylabel=outcome)
-
-
-def _short(label: str, longest: int) -> str:
-    label = printable(label)
-    return literal(label if len(label) <= longest else label[: longest - 1] + "…")

@@ -42,6 +42,7 @@ def compare(
     exposure: str | None = None,
     target: str | list[str] | None = None,
     levels: str | list[str] | None = None,
+    ordered: str | list[str] | None = None,
 ) -> Comparison:
     """The cross-validated squared error of each method, beside that of the raw means.
 
@@ -74,10 +75,17 @@ def compare(
     chosen = None if methods is None else _chosen(methods)
     for method in (chosen or {}).values():
         _options(method, columns, variance)
-    if columns.levels and chosen and not any(one.accepts_levels for one in chosen.values()):
-        raise ValueError("none of these methods can use levels; leave them out, or add multilevel")
+    for option, able in (("ordered", "accepts_order"), ("levels", "accepts_levels")):
+        if (
+            getattr(columns, option)
+            and chosen
+            and not any(getattr(x, able) for x in chosen.values())
+        ):
+            raise ValueError(
+                f"none of these methods can use {option}; leave that out, or add multilevel"
+            )
 
-    whole = read_rows(table, dataclasses.replace(columns, levels=columns.levels or columns.groups))
+    whole = read_rows(table, columns.with_default_factors())
     check_events(whole.statistics, whole.layout, raw)
     rng = np.random.default_rng(seed)
     blocks = folding.cut(table, columns, whole.statistics, variance, int(folds), rng)
@@ -150,13 +158,13 @@ def _applicable(whole: Reading, columns: Columns) -> dict[str, Method]:
     kind = None
     if outcome.events.all():
         kind = "share" if outcome.share.all() else "count"
-    shares_levels = bool(columns.levels) or len(columns.groups) > 1
+    shares_levels = bool(columns.levels or columns.ordered) or len(columns.groups) > 1
     return {
         name: method()
         for name, method in named_methods().items()
         if name != RAW
         and method.outcome in (None, kind)
-        and (shares_levels or not method.accepts_levels)
+        and (shares_levels or not method.accepts_levels or bool(columns.target and method.outcome))
         and (method.accepts_target or not columns.target)
         and (method.max_cells is None or whole.layout.problems.sizes.max() <= method.max_cells)
     }
@@ -165,9 +173,8 @@ def _applicable(whole: Reading, columns: Columns) -> dict[str, Method]:
 def _options(method: Method, columns: Columns, variance: str) -> Options:
     """The options without the clusters and levels that this method cannot use."""
     usable = dataclasses.replace(
-        columns,
+        columns if method.accepts_levels else columns.without_factors(),
         cluster=columns.cluster if method.accepts_covariance else None,
-        levels=columns.levels if method.accepts_levels else [],
     )
     return Options(
         columns=with_factors(usable, method), method=method, level=None, variance=variance

@@ -30,6 +30,7 @@ def fit(
     covariates: str | list[str] | None = None,
     target: str | list[str] | None = None,
     levels: str | list[str] | None = None,
+    ordered: str | list[str] | None = None,
     level: float = 0.95,
 ) -> Fit:
     """Shrink the mean of ``y`` in each cell of a table, in float64.
@@ -43,8 +44,10 @@ def fit(
         by: columns that split the data into independent problems, solved as one batch.
         method: a ``Method``, or a name. ``"pcs"`` suits a few cells, and ``"eb"`` many;
             ``"eb_trend"`` means that follow cell size; ``"multilevel"`` cells that share labels;
-            ``"beta_binomial"`` and ``"gamma_poisson"`` shares and counts. ``"ols"`` leaves the
-            means alone. There are also ``"james_stein"`` and ``"sure"``, and the paper's
+            ``"beta_binomial"`` and ``"gamma_poisson"`` shares and counts, and
+            ``"multilevel_binomial"`` and ``"multilevel_poisson"`` those that share labels.
+            ``"ols"`` leaves the means alone.
+            There are also ``"james_stein"`` and ``"sure"``, and the paper's
             ``"ridge"``, ``"grr"``, ``"kernel"`` and ``"mallows"``.
         variance: ``"cell"``, ``"pooled"``, ``"moderated"``, or ``"auto"`` to suit the method and
             the outcome.
@@ -58,11 +61,13 @@ def fit(
         target: cell-level columns whose fit, with an intercept, the means are shrunk toward.
             Those that are not numeric enter as dummies.
         levels: for ``multilevel``, cell-level columns whose labels each get a random effect; by
-            default those of ``groups``.
+            default those of ``groups``. ``"district:school"`` combines two columns' labels.
+        ordered: for ``multilevel``, cell-level columns of numbers, dates or ordered categories,
+            along which neighbouring cells borrow from each other.
         level: the coverage of the intervals.
 
     Returns:
-        A ``Fit``, with ``tidy``, ``contrast``, ``did``, ``predict`` and ``plot``.
+        A ``Fit``, with ``tidy``, ``contrast``, ``did``, ``effects``, ``predict`` and ``plot``.
 
     Example:
         >>> import polars as pl, pcs_jax as pcs

@@ -28,6 +28,7 @@ def fit_summary(
     level: float = 0.95,
     variance: VarianceRule = "auto",
     levels: str | list[str] | None = None,
+    ordered: str | list[str] | None = None,
 ) -> Fit:
     """Shrink means that are already computed, from a table with one row for each cell.
 

@@ -5,12 +5,19 @@ name, and the command line passes on whatever their signatures take.
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
 from pcs_jax._engine.task import check_options
 from pcs_jax._protocol.method import Method, method_name
-from pcs_jax._tables.labels.frames import Table, column_name, column_names, require_distinct
+from pcs_jax._tables.labels.frames import (
+    Table,
+    column_name,
+    column_names,
+    columns_of,
+    require_distinct,
+)
+from pcs_jax._tables.labels.positions import declared_order
 from pcs_jax._text.choices import one_of
 from pcs_jax._text.names import ClusterType, VarianceRule
 
@@ -28,24 +35,44 @@ class Columns:
     cluster: str | None = None
     covariates: list[str] = dataclasses.field(default_factory=list)
     target: list[str] = dataclasses.field(default_factory=list)
+    # The columns behind the factors, each factor's columns, and each ordered one's categories.
     levels: list[str] = dataclasses.field(default_factory=list)
+    factors: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    ordered: dict[str, list[Any] | None] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def named(cls, table: Table, arguments: Mapping[str, Any], y: str = "y") -> "Columns":
         """The columns that the ``arguments`` name in ``table``. ``y`` is the outcome's argument."""
         named = {"y": column_name(table, y, arguments[y], optional=False)}
         for field in dataclasses.fields(cls)[1:]:
-            look_up = column_name if field.default is None else column_names
-            named[field.name] = look_up(table, field.name, arguments.get(field.name))
+            if field.name not in ("levels", "factors"):
+                look_up = column_name if field.default is None else column_names
+                named[field.name] = look_up(table, field.name, arguments.get(field.name))
+        require_distinct(ordered=named["ordered"], by=named["by"])
+        named["ordered"] = {name: declared_order(table, name) for name in named["ordered"]}
         columns = cls(**named)
+        if factors := _factors(table, arguments.get("levels")):
+            columns = columns._with(factors)
         if not columns.groups:
             raise ValueError("groups must name at least one column")
         roles = {role: named[role] for role in ("groups", "by", "covariates")}
         require_distinct(**{y: [columns.y]}, **roles)
-        require_distinct(levels=columns.levels)
         if columns.trials is not None and columns.exposure is not None:
             raise ValueError("give trials or exposure, not both")
         return columns
+
+    def with_default_factors(self) -> "Columns":
+        """These columns, with those of ``groups`` as the factors unless others were named."""
+        return self if self.factors else self._with({name: [name] for name in self.groups})
+
+    def without_factors(self) -> "Columns":
+        """These columns, for a method that has no levels."""
+        return dataclasses.replace(self, levels=[], factors={}, ordered={})
+
+    def _with(self, factors: dict[str, list[str]]) -> "Columns":
+        factors = factors | {name: [name] for name in self.ordered}
+        levels = list(dict.fromkeys(name for names in factors.values() for name in names))
+        return dataclasses.replace(self, levels=levels, factors=factors)
 
     @property
     def counted(self) -> str | None:
@@ -69,6 +96,26 @@ class Columns:
     def correlated(self) -> bool:
         """Whether the means have a covariance."""
         return self.cluster is not None or bool(self.covariates)
+
+
+def _factors(table: Table, levels: Any) -> dict[str, list[str]]:
+    """Each factor's columns. A colon combines labels, unless a column has that very name."""
+    several = isinstance(levels, Iterable) and not isinstance(levels, str)
+    listed, columns = list(levels) if several else [levels], columns_of(table)
+
+    def combines(name: Any) -> bool:
+        return isinstance(name, str) and ":" in name and name not in columns
+
+    if any(map(combines, listed)):
+        parts = [
+            column_names(table, "levels", x.split(":") if combines(x) else [x]) for x in listed
+        ]
+    else:
+        given = listed if several and not isinstance(levels, tuple) else levels
+        parts = [[name] for name in column_names(table, "levels", given)]
+    names = [part[0] if len(part) == 1 else ":".join(part) for part in parts]
+    require_distinct(levels=names)
+    return dict(zip(names, parts, strict=True))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,7 +149,8 @@ class Options:
                 "the variances"
             )
         if self.method.outcome == "share" and columns.exposure is not None:
-            raise ValueError(f"method {name} needs trials, not exposure; use gamma_poisson")
+            other = "multilevel_poisson" if self.method.accepts_levels else "gamma_poisson"
+            raise ValueError(f"method {name} needs trials, not exposure; use {other}")
 
     @property
     def rule(self) -> str:

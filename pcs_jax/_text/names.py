@@ -12,6 +12,8 @@ MethodName = Literal[
     "kernel",
     "mallows",
     "multilevel",
+    "multilevel_binomial",
+    "multilevel_poisson",
     "ols",
     "pcs",
     "ridge",

@@ -1,9 +1,12 @@
 """The mixed-model equations of one problem, solved without the covariance of its cells.
 
-    V = diag(v + τ²) + Σ_k τ_k² Z_k Z_k′
+    V = B + Σ_k Z_k G_k Z_k′
 
-The nested factors are eliminated one after another, finest first, and each step is diagonal. What
-is left is one dense matrix, with a row for each crossed level and each column of the target.
+B is block diagonal, and G_k is the covariance of factor k's effects. The nested factors are
+eliminated one after another, finest first, and each step is diagonal. What is left is one dense
+matrix, with a row for each crossed level and each column of the target.
+
+A level of an unordered factor is a union of series, so against it W = B⁻¹ acts as its row sums.
 """
 
 from typing import NamedTuple
@@ -16,29 +19,19 @@ from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul
 from pcs_jax._arrays.linalg import inverse_cholesky
-from pcs_jax._methods.factors.layout import Layout
-
-# Beyond every array, so that sums drop it and look-ups give 0.
-NOWHERE = 2**30
-
-
-class Model(NamedTuple):
-    """One problem, in units of a typical standard error."""
-
-    variance: Array  # [J], v_j > 0
-    observed: Array  # [J], 1 or 0
-    ids: Array  # [J, K], with NOWHERE for no level
-    target: Array  # [J, p]
-    unused: Array  # [p], 1 for a column that no observed cell informs
+from pcs_jax._methods.factors import factorised
+from pcs_jax._methods.factors.layout import NOWHERE, FactorLayout
+from pcs_jax._methods.factors.model import MixedModel, at_level, sum_by_level
+from pcs_jax._methods.factors.series import SeriesCovariance, series_covariance
+from pcs_jax._methods.factors.terms import Geometry, Pull, terms_of
 
 
-class Effects(NamedTuple):
-    """The best linear prediction from some means y, for which Py is V⁻¹ times their residual."""
+class Blup(NamedTuple):
+    """The best linear prediction from some means y."""
 
     fixed: Array  # [J], the target's fit
-    by_factor: Array  # [J, K], the effect of each cell's levels
-    residual: Array  # [J], the means less both
-    scores: list[Array]  # Z_k′Py [levels] for each factor
+    shared: Array  # [J], that plus the effects that are not in B
+    pull: Pull
     wald: Array  # [], y′Py
 
 
@@ -47,143 +40,155 @@ class _Tier(eqx.Module):
 
     factor: int = eqx.field(static=True)
     parent: Array  # the level of each cell, or of each level of the tier below
+    variance: Array  # [levels], τ_k²
     mass: Array  # [levels], the precision of each level's mean
     sums: Array  # [levels, q], the dense columns summed under those precisions
     kept: Array  # [levels], 1/(1 + τ_k²·mass)
 
 
-def sum_by_level(values: Array, ids: Array, size: int) -> Array:
-    """Z′values."""
-    return jax.ops.segment_sum(values, ids, size)
+def split_parameters(
+    layout: FactorLayout, model: MixedModel, parameters: Array
+) -> tuple[Array, Geometry]:
+    """The terms' variances, and the geometry at the length scales."""
+    count = len(terms_of(layout))
+    return parameters[:count], Geometry(layout, model, parameters[count:])
 
 
-def at_level(values: Array, ids: Array) -> Array:
-    """Z·values."""
-    return values.at[ids].get(mode="fill", fill_value=0)
+def level_covariances(geometry: Geometry, variances: Array) -> list[Array]:
+    """Each G_k: [levels, levels] for an ordered factor, and otherwise its diagonal [levels]."""
+    layout = geometry.layout
+    found = [
+        jnp.zeros((size,) * (2 if k in layout.ordered else 1), variances.dtype)
+        for k, size in enumerate(layout.sizes)
+    ]
+    for term, variance in zip(terms_of(layout), variances, strict=True):
+        if (k := term.factor) in layout.ordered:
+            found[k] += variance * term.correlation(geometry.levels(k)).astype(variances.dtype)
+        elif k is not None:
+            found[k] += variance
+    return found
 
 
 class Equations(eqx.Module):
-    """The factorised equations at ``variances`` [K + 1]: each τ_k², then τ²."""
+    """The equations at given parameters, factorised.
 
-    layout: Layout = eqx.field(static=True)
-    model: Model
-    variances: Array
-    weight: Array  # [J], 1/(v_j + τ²)
-    log_determinant: Array  # [], log det V + log det X′V⁻¹X
+    ``probes`` are zeros that are added to each G_k, for derivatives in its entries.
+    """
+
+    layout: FactorLayout = eqx.field(static=True)
+    model: MixedModel
+    within: SeriesCovariance
+    log_determinant: Array  # [], log det V + log det X′V⁻¹X, less log det B
     _columns: Array  # [J, crossed]
     _tiers: list[_Tier]
-    _scale: Array  # [q]
-    _whiten: Array  # [q, q], the inverse Cholesky factor of the scaled dense matrix
+    _root: Array  # [q, q], or its diagonal [q]: the dense coefficients are solved for in its units
+    _dense: factorised.Factorised  # [q, q]
 
-    def __init__(self, layout: Layout, model: Model, variances: Array) -> None:
-        self.layout, self.model, self.variances = layout, model, variances
-        self.weight = model.observed / (model.variance + variances[-1])
+    def __init__(
+        self,
+        layout: FactorLayout,
+        model: MixedModel,
+        parameters: Array,
+        probes: list[Array] | None = None,
+    ) -> None:
+        self.layout, self.model = layout, model
+        variances, geometry = split_parameters(layout, model, parameters)
+        self.within = series_covariance(geometry, variances, probes)
+        priors = level_covariances(geometry, variances)
+        if probes is not None:
+            priors = list(map(jnp.add, priors, probes))
         self._columns = _dense_columns(layout, model.ids)
-        self._tiers = self._eliminate_nested()
+        weight, target = self.within.weigh(model.observed), self.within.weigh(model.target)
+        self._tiers = self._eliminate_nested(priors, weight, target)
 
-        gram = self._dense_gram()
-        self.log_determinant = (model.observed * jnp.log(model.variance + variances[-1])).sum()
+        gram, self.log_determinant = self._dense_gram(weight, target), jnp.zeros_like(variances[0])
         for tier in self._tiers:
-            gram -= matmul(tier.sums.T * (variances[tier.factor] * tier.kept), tier.sums)
-            self.log_determinant += jnp.log1p(variances[tier.factor] * tier.mass).sum()
+            gram -= matmul(tier.sums.T * (tier.variance * tier.kept)[None], tier.sums)
+            self.log_determinant += jnp.log1p(tier.variance * tier.mass).sum()
 
-        # Crossed effects are solved for in units of τ_k, which needs no 1/τ_k. The offset keeps
-        # the derivative in τ_k² finite at 0.
-        deviation = jnp.sqrt(variances + float(jnp.finfo(variances.dtype).eps) ** 2)
-        scales = [jnp.full(layout.sizes[k], deviation[k]) for k in layout.crossed]
-        self._scale = jnp.concatenate([*scales, jnp.ones_like(model.unused)])
+        # Solving in units of a root of G_k needs no G_k⁻¹, so a variance may be 0.
+        roots = [_root(priors[k]) for k in layout.crossed] + [jnp.ones_like(model.unused)]
+        if layout.stacks:
+            self._root = jax.scipy.linalg.block_diag(
+                *(x if x.ndim == 2 else jnp.diag(x) for x in roots)
+            )
+            gram = matmul(matmul(self._root.T, gram), self._root)
+        else:
+            self._root = jnp.concatenate(roots)
+            gram *= jnp.outer(self._root, self._root)
         prior = jnp.pad(model.unused, (layout.crossed_levels, 0), constant_values=1)
-        self._whiten = inverse_cholesky(
-            jnp.outer(self._scale, self._scale) * gram + jnp.diag(prior)
-        )
-        self.log_determinant -= 2 * jnp.log(jnp.diagonal(self._whiten)).sum()
+        self._dense = factorised.factorise(gram + jnp.diag(prior))
+        self.log_determinant += factorised.log_determinant(self._dense)
 
     @jax.jit
-    def solve(self, mean: Array) -> Effects:
+    def solve(self, mean: Array) -> Blup:
         """The effects that these means [J] imply."""
-        layout, model, variances = self.layout, self.model, self.variances
-        weighted = self.weight * mean
-        crossed = jnp.zeros(layout.crossed_levels, mean.dtype)
-        crossed = crossed.at[self._columns].add(weighted[:, None], mode="drop")
+        layout, model, root = self.layout, self.model, self._root
+        split = layout.crossed_levels
+        weighted = self.within.weigh(mean)
+        crossed = jnp.zeros(split, mean.dtype).at[self._columns].add(weighted[:, None], mode="drop")
         right = jnp.concatenate([crossed, matmul(weighted, model.target)])
         totals = []
         for tier in self._tiers:
             totals.append(sum_by_level(weighted, tier.parent, len(tier.mass)))
             weighted = tier.kept * totals[-1]
-            right -= variances[tier.factor] * matmul(weighted, tier.sums)
+            right -= matmul(tier.variance * weighted, tier.sums)
 
-        standard = matmul(matmul(self._whiten, self._scale * right), self._whiten)
-        coefficients = self._scale * standard
+        times = matmul if root.ndim == 2 else jnp.multiply
+        standard = factorised.solve(self._dense, times(right, root))
+        coefficients = times(root, standard)
+        # As a sum of squares at its minimum, y′Py is insensitive to rounding in the effects.
+        wald = (standard[:split] ** 2).sum()
 
-        scores = [jnp.zeros(size, mean.dtype) for size in layout.sizes]
-        start = 0
+        scores, start = {}, 0
         for k in layout.crossed:
-            scores[k] = (standard / self._scale)[start : start + layout.sizes[k]]
-            start += layout.sizes[k]
+            own = slice(start, start := start + layout.sizes[k])
+            if k not in layout.ordered:
+                scores[k] = standard[own] / (root if root.ndim == 1 else jnp.diagonal(root))[own]
         inherited = jnp.zeros_like(weighted)
         for tier, total in zip(self._tiers[::-1], totals[::-1], strict=True):
             unexplained = total - matmul(tier.sums, coefficients) - tier.mass * inherited
-            scores[tier.factor] = tier.kept * unexplained
-            effect = variances[tier.factor] * scores[tier.factor]
-            inherited = at_level(inherited + effect, tier.parent)
+            score = scores[tier.factor] = tier.kept * unexplained
+            wald += (tier.variance * score**2).sum()
+            inherited = at_level(inherited + tier.variance * score, tier.parent)
 
-        fixed = matmul(model.target, coefficients[start:])
-        effects = [variances[k] * at_level(x, model.ids[:, k]) for k, x in enumerate(scores)]
-        residual = mean - fixed - sum(effects)
-        # As a sum of squares at its minimum, y′Py is insensitive to rounding in the effects.
-        wald = (self.weight * residual**2).sum()
-        wald += sum(variances[k] * (x**2).sum() for k, x in enumerate(scores))
-        return Effects(fixed, jnp.stack(effects, 1), residual, scores, wald)
+        fixed = matmul(model.target, coefficients[split:])
+        shared = fixed + at_level(coefficients, self._columns).sum(1)
+        shared += inherited if self._tiers else 0
+        pull = self.within.weigh(mean - shared)
+        levels = [
+            scores[k] if k in scores else sum_by_level(pull, model.ids[:, k], size)
+            for k, size in enumerate(layout.sizes)
+        ]
+        return Blup(fixed, shared, Pull(pull, levels), wald + (pull * (mean - shared)).sum())
 
-    def error_variance(self) -> Array:
-        """The variance [J] of the error in each cell's fixed part plus its factors' effects."""
-        target, columns = self.model.target, self._columns
-        split = self.layout.crossed_levels
-        half = self._whiten * self._scale[None]
-        covariance = matmul(half.T, half)
+    def _against_dense(self, rows: Array, size: int, weight: Array, target: Array) -> Array:
+        """Z′WD [size, q] for the dense columns D, where Z has ones at each cell's ``rows``.
 
-        def at_pairs(table: Array, rows: Array, columns: Array) -> Array:
-            return table.at[rows, columns].get(mode="fill", fill_value=0)
-
-        among_crossed = at_pairs(covariance, columns[:, :, None], columns[:, None])
-        with_target = at_level(covariance[:, split:], columns).sum(1)
-        variance = among_crossed.sum((1, 2))
-        variance += ((2 * with_target + matmul(target, covariance[split:, split:])) * target).sum(1)
-        if not self._tiers:
-            return variance
-
-        # Given the dense coefficients, the nested effects that reach a level have this variance,
-        # and their mean moves with the coefficients by this loading.
-        own, loading = jnp.zeros_like(self._tiers[-1].mass), jnp.zeros_like(self._tiers[-1].sums)
-        for tier in self._tiers[::-1]:
-            gain = self.variances[tier.factor] * tier.kept
-            own = gain + tier.kept**2 * own
-            loading = tier.kept[:, None] * loading - gain[:, None] * tier.sums
-            if tier is not self._tiers[0]:
-                own, loading = at_level(own, tier.parent), at_level(loading, tier.parent)
-        level, moved = self._tiers[0].parent, matmul(loading, covariance)
-        variance += at_level(own + (moved * loading).sum(1), level)
-        variance += 2 * at_pairs(moved, level[:, None], columns).sum(1)
-        return variance + 2 * (at_level(moved[:, split:], level) * target).sum(1)
-
-    def _against_dense(self, rows: Array, size: int) -> Array:
-        """Z′WD [size, q] for the dense columns D, where Z has ones at each cell's ``rows``."""
-        weight, target = self.weight, self.model.target
+        ``weight`` [J] is W's row sums, and ``target`` [J, p] is WX.
+        """
         crossed = jnp.zeros((size, self.layout.crossed_levels), weight.dtype)
         pairs = crossed.at[rows[:, :, None], self._columns[:, None]]
         crossed = pairs.add(weight[:, None, None], mode="drop")
         fixed = jnp.zeros((size, target.shape[1]), weight.dtype)
-        fixed = fixed.at[rows].add((weight[:, None] * target)[:, None], mode="drop")
+        fixed = fixed.at[rows].add(target[:, None], mode="drop")
         return jnp.concatenate([crossed, fixed], 1)
 
-    def _dense_gram(self) -> Array:
+    def _dense_gram(self, weight: Array, target: Array) -> Array:
         """D′WD [q, q]."""
-        target, split = self.model.target, self.layout.crossed_levels
-        top = self._against_dense(self._columns, split)
-        corner = matmul(target.T * self.weight[None], target)
+        layout, split = self.layout, self.layout.crossed_levels
+        top = self._against_dense(self._columns, split, weight, target)
+        # Between ordered factors the row sums are not enough.
+        ordered = self._columns[:, np.flatnonzero(np.isin(layout.crossed, layout.ordered))]
+        for stack in self.within.stacks if layout.stacks else ():
+            entries = stack.inverse() - jax.vmap(jnp.diag)(at_level(weight, stack.slots))
+            columns = jnp.moveaxis(at_level(ordered, stack.slots, NOWHERE), -1, 0)
+            pairs = top.at[columns[:, None, :, :, None], columns[None, :, :, None, :]]
+            top = pairs.add(entries[None, None], mode="drop")
+        corner = matmul(target.T, self.model.target)
         return jnp.concatenate([top, jnp.concatenate([top[:, split:].T, corner], 1)])
 
-    def _eliminate_nested(self) -> list[_Tier]:
+    def _eliminate_nested(self, priors: list[Array], weight: Array, target: Array) -> list[_Tier]:
         tiers: list[_Tier] = []
         for k in self.layout.nested:
             parent, size = self.model.ids[:, k], self.layout.sizes[k]
@@ -196,13 +201,24 @@ class Equations(eqx.Module):
                 mass = sum_by_level(below.kept * below.mass, parent, size)
                 sums = sum_by_level(below.kept[:, None] * below.sums, parent, size)
             else:
-                mass = sum_by_level(self.weight, parent, size)
-                sums = self._against_dense(parent[:, None], size)
-            tiers.append(_Tier(k, parent, mass, sums, 1 / (1 + self.variances[k] * mass)))
+                mass = sum_by_level(weight, parent, size)
+                sums = self._against_dense(parent[:, None], size, weight, target)
+            tiers.append(_Tier(k, parent, priors[k], mass, sums, 1 / (1 + priors[k] * mass)))
         return tiers
 
 
-def _dense_columns(layout: Layout, ids: Array) -> Array:
+def _root(covariance: Array) -> Array:
+    """An L with LL′ = G_k, or its diagonal. The offset keeps its derivative finite at 0."""
+    eps, size = float(jnp.finfo(covariance.dtype).eps), len(covariance)
+    if covariance.ndim == 1:
+        return jnp.sqrt(covariance + eps**2)
+    # A very smooth path's covariance is singular but for rounding.
+    jitter = max(16 * size**0.5 * eps, eps**0.75) * jnp.diagonal(covariance) + eps**2
+    covariance += jnp.diag(jitter)
+    return matmul(covariance, inverse_cholesky(covariance).T)
+
+
+def _dense_columns(layout: FactorLayout, ids: Array) -> Array:
     """The dense matrix's column [J, crossed] for each crossed level of each cell."""
     sizes = np.array([layout.sizes[k] for k in layout.crossed], np.int32)[None]
     own = ids[:, np.array(layout.crossed, np.int32)]

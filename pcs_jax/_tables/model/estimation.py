@@ -16,6 +16,7 @@ from pcs_jax._tables.model.programs import (
     solve_ragged,
 )
 from pcs_jax._tables.model.raw_means import RawMeans, given_means, raw_means
+from pcs_jax._tables.model.single_rows import with_residual_noise
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.reading import Reading
 from pcs_jax._tables.read.statistics import without_rounding
@@ -35,7 +36,8 @@ def estimate(reading: Reading, options: Options) -> Findings:
     else:
         means = given_means(statistics, problems, reading.given, options)
 
-    cells, solved = _solve(means, reading, options)
+    means, started = with_residual_noise(reading, means, options, lambda *x: _solve(*x, options))
+    cells, solved = _solve(means, started, options)
     trouble = _trouble(solved.status, means, layout)
     if (solved.status > Status.NOT_CONVERGED).all():
         scope = "any by group" if problems.size > 1 else repr(columns.y)
@@ -75,6 +77,7 @@ def estimate(reading: Reading, options: Options) -> Findings:
         levels=reading.levels,
         correlated=means.sandwich and means.sandwich.correlated,
         covariates=columns.covariates,
+        per=columns.size,
     )
 
 

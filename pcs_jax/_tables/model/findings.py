@@ -72,6 +72,7 @@ class Findings:
     levels: Levels | None
     correlated: Correlated | None
     covariates: list[str]
+    per: str | None = None  # the column of trials or exposure
 
     def moved(self) -> np.ndarray:
         """For each cell that is off its target, the share of the way there that it moved."""

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
 from pcs_jax._cells.cells import Cells, RowRecord, replace
@@ -49,6 +50,8 @@ class CellResults(NamedTuple):
     fitted: Any  # the target's fit
     unseen: Any  # what a new cell with this one's target and no known level would get
     effects: Any = None  # [C, K], for a method with levels
+    pull: Any = None  # Py, with ordered factors: a path is its covariances with the cells times it
+    working: Any = None  # [C, 2], under a link: the mean and its variance on that scale
     apart: Any = None  # whether it is too far from the others to be one of them
 
 
@@ -60,6 +63,13 @@ class ProblemResults(NamedTuple):
     residual_dof: Any
     tau2: Any
     factor_variances: Any = None  # [P, K], for a method with levels
+    path_variances: Any = None  # [P, O + 1], along each ordered factor, then of each series
+    lengths: Any = None  # [P, O], the paths' length scales
+
+    def parameters(self) -> np.ndarray:
+        """All that a method with levels fitted [P, n]."""
+        parts = (self.factor_variances, self.tau2, self.path_variances, self.lengths)
+        return np.column_stack([x for x in parts if x is not None])
 
 
 def solve_ragged(
@@ -120,6 +130,8 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
     if (sampling := sampling_of(solution.task.cells, problem.count)) is not None:
         estimate = jnp.clip(estimate, sampling.low, sampling.high)
+    more = smoother.for_tables() if hasattr(smoother, "for_tables") else ({}, {})
+    of_cells, of_problem = jax.tree.map(solution.answer, more)
     per_cell = CellResults(
         se=jnp.where(problem.observed, root(problem.variance), jnp.nan),
         dof=solution.task.cells.dof,
@@ -130,6 +142,7 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
         fitted=solution.answer(fitted),
         unseen=solution.answer(fitted if smoother.unseen is None else smoother.unseen),
         effects=jax.tree.map(solution.answer, smoother.effects),
+        **of_cells,
     )
     return per_cell, ProblemResults(
         status=result.status,
@@ -137,6 +150,7 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
         residual_dof=problem.residual_dof,
         tau2=jnp.full_like(moved, jnp.nan) if result.tau2 is None else result.tau2,
         factor_variances=jax.tree.map(solution.answer, smoother.factor_variances),
+        **of_problem,
     )
 
 

@@ -10,6 +10,7 @@ from pcs_jax._pickles.stored import Stored
 from pcs_jax._tables.labels.frames import as_table, build_frame, text_column
 from pcs_jax._tables.model.findings import Findings
 from pcs_jax._tables.results import contrasts, levels, report
+from pcs_jax._tables.results.effects import effects_table
 from pcs_jax._tables.results.plot import plot_fit
 from pcs_jax._tables.results.prediction import predict_eager, predict_lazy
 
@@ -70,6 +71,16 @@ class Fit(Stored):
         found = self._found
         return contrasts.evaluate(found, contrasts.did_terms(found.layout, treated, post))
 
+    def effects(self) -> Any:
+        """The random effects of a multilevel fit, on the logit or log scale if it has one.
+
+        Returns:
+            A table of the ``by`` labels and ``factor, level, estimate, se, lower, upper``. An
+            ordered factor's effect includes the path that all series share. ``se`` takes the
+            fitted variances as known, and the interval allows for their error.
+        """
+        return effects_table(self._found)
+
     def predict(self, data: Any) -> Any:
         """The estimate for each row of ``data``, as a column of its kind.
 
@@ -79,15 +90,22 @@ class Fit(Stored):
         those of its levels that were seen, and under ``eb_trend`` at the size of the smallest
         cell. An unseen ``by`` group gets the average fit of all cells. A ``by`` group that could
         not be solved gives its raw means.
+
+        With ``ordered``, a gap is filled from its neighbours, and a lazy table is read to find its
+        labels. Beyond the last period the paths only fade toward the average: that is no forecast.
         """
         table = as_table(data)
         if isinstance(table, nw.LazyFrame):
             return predict_lazy(self._found, table)
         return predict_eager(self._found, table)
 
-    def plot(self) -> Any:
-        """A Matplotlib figure of raw and shrunk means and intervals, up to 24 ``by`` groups."""
-        return plot_fit(self._found)
+    def plot(self, *, by: Any = None) -> Any:
+        """A Matplotlib figure of raw and shrunk means and intervals; with ``ordered``, of paths.
+
+        ``by`` lists the ``by`` groups to draw, as tuples if there are several columns. At most 24
+        can be drawn.
+        """
+        return plot_fit(self._found, by)
 
     def __repr__(self) -> str:
         return "\n".join([report.as_text(self._found), "", *self.remarks])

@@ -16,13 +16,20 @@ class Slope(NamedTuple):
     slope: np.ndarray
     centre: np.ndarray
 
+    @property
+    def names(self) -> list[str]:
+        return [self.name]
+
 
 class Effect(NamedTuple):
-    """A prediction's term for a label: what it is in the cells [C] that have that label."""
+    """A prediction's term for some columns' labels: what it is in the cells [C] that have them."""
 
-    name: str
-    labels: Column
+    labels: dict[str, Column]
     effect: np.ndarray
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.labels)
 
 
 def target_terms(
@@ -33,7 +40,7 @@ def target_terms(
     A value that is missing or new then counts as average.
     """
     terms: list[Slope | Effect] = [
-        Effect(name, (column, target.labels[name]), np.zeros(len(column)))
+        Effect({name: (column, target.labels[name])}, np.zeros(len(column)))
         if name in target.labels
         else Slope(name, np.zeros(problems.size), problems.sum(column) / problems.sizes)
         for name, column in target.values.items()

@@ -1,17 +1,16 @@
-"""The multilevel method against dense REML, and the trend in log size."""
+"""The multilevel method against dense REML."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
+from dense_multilevel import Dense
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, optimize
 
 import pcs_jax as pcs
-from pcs_jax._methods.factors.equations import Equations, Model
+from pcs_jax._protocol.problem import pose
 
 J = 60
 CELL = np.arange(J)
@@ -37,32 +36,7 @@ def draw(rng, levels, deviations, batch=()):
 
 def dense_reml(mean, variance, levels, target):
     """The estimates and the variances (each factor's, then the cells'), as textbooks write them."""
-    shared = [(ids[:, None] == ids) * 1.0 for ids in levels.T] + [np.eye(len(mean))]
-
-    def parts(variances):
-        covariance = np.diag(variance) + sum(t * z for t, z in zip(variances, shared, strict=True))
-        inverse = np.linalg.inv(covariance)
-        gram = target.T @ inverse @ target
-        return (
-            covariance,
-            gram,
-            inverse - inverse @ target @ np.linalg.solve(gram, target.T @ inverse),
-        )
-
-    def criterion(variances):
-        covariance, gram, p = parts(variances)
-        value = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(gram)[1] + mean @ p @ mean
-        return value, np.array([np.trace(p @ z) - mean @ p @ z @ p @ mean for z in shared])
-
-    found = optimize.minimize(
-        criterion,
-        np.ones(len(shared)),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(0, None)] * len(shared),
-        options={"ftol": 0, "gtol": 1e-9},
-    ).x
-    return mean - variance * (parts(found)[2] @ mean), found
+    return Dense(levels, target).reml(mean, variance, np.ones(levels.shape[1] + 1))
 
 
 def run(mean, variance, method, **options):
@@ -163,19 +137,65 @@ def test_traced_levels_need_their_bounds(rng):
         jax.vmap(functools.partial(shrink, num_levels=None))(levels)
 
 
-def test_the_error_of_a_prediction_is_that_of_the_dense_formula(rng):
-    method = pcs.Multilevel(DESIGNS["unbalanced"])
+def test_given_variances_give_the_dense_estimates_errors_and_likelihood(rng):
+    levels, variances = DESIGNS["unbalanced"], np.array([1, 2, 0.5, 3, 0.7])
+    method = pcs.Multilevel(levels, factor_variances=variances[:-1], tau2=variances[-1])
     assert method._layout.nested == (0, 3) and method._layout.crossed == (1, 2)
-    variance, variances = rng.uniform(0.5, 2, J), np.array([1, 2, 0.5, 3, 0.7])
+    _, mean, variance = draw(rng, levels, np.sqrt(variances))
     target = np.column_stack([np.ones(J), rng.normal(size=J)])
-    model = Model(variance, np.ones(J), method.levels, target, np.zeros(2))
-    found = jax.jit(lambda *x: Equations(method._layout, *x).error_variance())(model, variances)
 
-    dummies = [np.eye(ids.max() + 1)[ids] for ids in method.levels.T]
-    columns = np.hstack([target, *dummies])
-    priors = [np.eye(z.shape[1]) / t for z, t in zip(dummies, variances, strict=False)]
-    matrix = columns.T / (variance + 0.7) @ columns + linalg.block_diag(np.zeros((2, 2)), *priors)
-    assert_allclose(found, np.diag(columns @ np.linalg.solve(matrix, columns.T)))
+    @jax.jit
+    def results(cells):
+        smoother = method.fit(pose(cells, cells.count > 0, jnp.asarray(target))[0])
+        return *smoother.posterior(), smoother.log_likelihood()
+
+    centre, error, log_likelihood = results(pcs.Cells(mean, variance, 1))
+    value, p, estimate = Dense(levels, target).at(variances, mean, variance)
+    assert_allclose(centre, estimate)
+    assert_allclose(error, variance - variance**2 * np.diag(p))
+    assert_allclose(log_likelihood, -value / 2)
+
+
+@pytest.mark.slow
+def test_the_likelihoods_gradient_in_a_given_prior_is_zero_at_the_fit(rng):
+    levels = DESIGNS["crossed"]
+    _, mean, variance = draw(rng, levels, [2, 2, 1])
+    dense, cells = Dense(levels), pcs.Cells(mean, variance, 1)
+
+    @jax.jit
+    @jax.grad
+    def slope(variances):
+        method = pcs.Multilevel(levels, factor_variances=variances[:2], tau2=variances[2])
+        return method.fit(pose(cells, cells.count > 0, None)[0]).log_likelihood()
+
+    assert_allclose(slope(dense.reml(mean, variance)[1]), 0, atol=1e-6)
+    poor = np.array([0.0, 5, 0.1])
+    values = [
+        [dense.at(poor + x * step, mean, variance)[0] for x in (-1, 1)] for step in np.eye(3) * 1e-6
+    ]
+    assert_allclose(slope(poor), np.subtract(*np.transpose(values)) / 4e-6, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_float32_gradients_hold_beside_nearly_exact_and_very_noisy_cells(rng):
+    levels = DESIGNS["crossed"][:18]
+    _, mean, variance = draw(rng, levels, [2, 2, 1], (24,))
+    se = np.sqrt(variance)
+    se[:8, 0], se[4:12, 7] = 1e-7, 1e7
+    se[12:] *= 10.0 ** rng.integers(-7, 8, (12, 18))
+    mean += (se > 100) * se * rng.normal(size=se.shape)
+
+    @jax.jit
+    def gradients(mean, se):
+        def loss(*data):
+            result = pcs.shrink(pcs.Cells.from_estimates(*data), pcs.Multilevel(levels))
+            return result.estimate[:, 1].sum(), result.status
+
+        return jax.grad(loss, (0, 1), has_aux=True)(mean, se)
+
+    single, status = gradients(np.float32(mean), np.float32(se))
+    assert np.isfinite(single).all() and not status[:12].any()
+    assert_allclose(single[0][:12], gradients(mean, se)[0][0][:12], atol=2e-3)
 
 
 @pytest.mark.slow
@@ -213,57 +233,3 @@ def test_bad_levels_are_refused():
     with pytest.raises(ValueError, match="limited to 2,000 levels"):
         pcs.Multilevel(np.stack([cell // 3, cell % 2001], 1))
     pcs.Multilevel(np.stack([cell // 2, cell // 4], 1))
-
-
-@pytest.mark.slow
-def test_the_trend_is_eb_with_log_size_in_the_target(rng):
-    count = rng.integers(2, 200, (3, J)).astype(float)
-    mean = np.log(count) + rng.normal(size=count.shape)
-    variance = np.full_like(count, 9)
-    count[0, 0], count[1], variance[1], count[2] = 0, 1, 9 / count[1], 10
-    size = count.copy()
-    size[0, 0], size[1] = count[0, 1:].min(), 1 / variance[1]
-    cells = pcs.Cells(mean, variance, count)
-    result = pcs.shrink(cells, "eb_trend")
-    expected = pcs.shrink(cells, "eb", target=np.stack([np.ones_like(size), np.log(size)], -1))
-    assert_allclose(result.estimate, expected.estimate, atol=1e-8)
-    assert_allclose(result.tau2, expected.tau2, atol=1e-8)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "cells", [lambda y, x: pcs.Cells(y, 4.0, x), lambda y, x: pcs.Cells(y, 4 / x, 1)]
-)
-def test_the_trends_gradient_where_the_smallest_sizes_tie(cells):
-    mean, size = np.array([0.0, 3, 1, 5, 2, 7]), np.array([3.0, 3, 8, 12, 20, 30])
-    first = jax.jit(lambda x: pcs.shrink(cells(mean, x), "eb_trend").estimate[0])
-    differences = [(first(size + step) - first(size - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
-    assert_allclose(jax.grad(first)(size), differences, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_trend_on_browns_batting_data(shared):
-    players = pd.read_csv(shared("data/brown_batting.csv")).query("at_bats_1 > 10")
-    at_bats, hits = (players.filter(like=name).to_numpy(float).T for name in ("at_bats", "hits"))
-    first, second = np.arcsin(np.sqrt((hits + 0.25) / (at_bats + 0.5)))
-    estimate = run(first, 0.25 / at_bats[0], "eb_trend").estimate
-    scored = at_bats[1] > 10
-    errors = [
-        ((second - x)[scored] ** 2 - 0.25 / at_bats[1, scored]).sum() for x in (estimate, first)
-    ]
-    assert errors[0] / errors[1] <= 0.42
-
-
-@pytest.mark.slow
-def test_an_unseen_cell_takes_the_trend_at_the_smallest_size(rng):
-    count, x = rng.integers(3, 40, 12), rng.normal(size=12)
-    cell = np.repeat(np.arange(12), count)
-    y = (np.log(count) + x + rng.normal(size=12))[cell] + rng.normal(size=len(cell))
-    rows = pd.DataFrame({"cell": cell, "x": x[cell], "y": y})
-    fit = pcs.fit(rows, "y", "cell", method="eb_trend", target="x", variance="pooled")
-    table = fit.tidy()
-    weight = (table["se"].to_numpy() ** 2 + fit.tau2) ** -0.5
-    design = np.column_stack([np.ones(12), x, np.log(count)])
-    line = np.linalg.lstsq(weight[:, None] * design, weight * table["mean"].to_numpy())[0]
-    found = fit.predict(pd.DataFrame({"cell": [99], "x": [0.5]}))
-    assert_allclose(found, line @ [1, 0.5, np.log(count.min())])
