@@ -79,10 +79,9 @@ def _require_labels(series: Series) -> None:
     elif dtype in (nw.Date, nw.Datetime) and not series.implementation.is_pandas():
         unit = getattr(dtype, "time_unit", "D")
         ticks = series.drop_nulls().cast(nw.Int32 if unit == "D" else nw.Int64).to_numpy()
-        years = np.array([ticks.min(initial=0), ticks.max(initial=0)], f"M8[{unit}]").astype(
-            "M8[Y]"
-        )
-        if not np.datetime64("0001") <= years[0] <= years[1] <= np.datetime64("9999"):
+        ends = np.array([ticks.min(initial=0), ticks.max(initial=0)], f"M8[{unit}]")
+        first, last = ends.astype("M8[Y]")
+        if not np.datetime64("0001") <= first <= last <= np.datetime64("9999"):
             fault = "a date outside the years 1 to 9999, such as infinity"
     if fault:
         raise ValueError(f"column {name!r} has {fault}, which cannot be a label; cast it to text")
