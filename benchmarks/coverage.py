@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 
 import pcs_jax as pcs
-from benchmarks.coverage_designs import DESIGNS, Design, Sample
+from benchmarks.coverage_designs import DESIGNS, Design
 
 PAGE = Path(__file__).parents[1] / "docs" / "intervals.md"
 HEADER = (
-    "| Method | Design | Bias, % | Error | `pooled` | `moderated` | Coverage | Cautioned | Met |\n"
-    "|---|---|--:|--:|--:|--:|--:|--:|---|"
+    "| Method | Design | Bias, % | Error | `pooled` | `moderated` | Coverage "
+    "| Top tenth | Length | Cautioned | Met |\n"
+    "|---|---|--:|--:|--:|--:|--:|--:|--:|--:|---|"
 )
 RIVALS = ("pooled", "moderated")
 
@@ -42,6 +43,8 @@ class Score:
     error: Figure  # squared, relative to the raw means
     rivals: dict[str, float]  # the error under each named variance rule
     coverage: Figure
+    top: Figure | None  # the coverage of the tenth of cells with the highest estimates
+    length: float  # of the intervals, over the raw means' root mean squared error
     cautioned: float  # the share of replications
     in_range: bool  # no interval of zero width, and nothing negative from an outcome that is not
 
@@ -51,6 +54,7 @@ class Score:
         excused = design.may_caution and self.cautioned >= 0.5
         met = {
             "coverage": self.coverage.value >= 0.93 or excused,
+            "top tenth": self.top is None or self.top.value >= 0.9 or excused,
             "bias": abs(self.bias.value) < 0.03,
             "error": self.error.value <= 1.05 * min(self.rivals.values(), default=np.inf),
             "range": self.in_range,
@@ -66,6 +70,8 @@ class Score:
             f"{self.error.value:.3f} ± {self.error.se:.3f}",
             *(f"{self.rivals[rule]:.3f}" if rule in self.rivals else "" for rule in RIVALS),
             f"{self.coverage.value:.3f} ± {self.coverage.se:.3f}",
+            "" if self.top is None else f"{self.top.value:.3f}",
+            f"{self.length:.2f}",
             f"{self.cautioned:.0%}",
             "no: " + ", ".join(self.failures()) if self.failures() else "yes",
         ]
@@ -75,8 +81,7 @@ class Score:
 def score(design: Design, runs: int | None = None, seed: int = 0) -> Score:
     """Fit every replication of the design at once, as a ``by`` group."""
     sample = design.draw(np.random.default_rng(seed), runs or design.runs)
-    frame, truth, clustered = pl.DataFrame(sample.rows), sample.truth, "cluster" in design.options
-    groups = ["arm", "period"] if clustered else "g"
+    frame, truth, groups = pl.DataFrame(sample.rows), sample.truth, list(design.groups)
 
     def fit(**options: Any) -> Any:
         return pcs.fit(frame, "y", groups, by="run", **design.options, **options)
@@ -96,22 +101,24 @@ def score(design: Design, runs: int | None = None, seed: int = 0) -> Score:
     if not design.options.keys() & {"cluster", "trials", "exposure"}:
         rivals = {rule: error(fit(variance=rule).tidy()).value for rule in RIVALS}
     floor = 0 if sample.rows["y"].min() == 0 else -np.inf
+    covered = (lower <= truth) & (truth <= upper)
+    scored = np.ones(truth.shape, bool) if design.scored is None else design.scored(sample)
+    # Ties, as among cells with no events, go by position.
+    top = estimate.argsort(1, kind="stable").argsort(1) >= np.floor(0.9 * truth.shape[1])
     return Score(
         design=design,
         bias=ratio_of_sums((estimate - truth).sum(1), truth.sum(1)),
         error=error(table),
         rivals=rivals,
-        coverage=_did_coverage(result, truth)
-        if clustered
-        else _coverage(design, sample, lower, upper),
+        coverage=_did_coverage(result, truth) if design.did else _share(covered, scored),
+        top=None if design.did or design.scored else _share(covered, top),
+        length=(upper - lower).mean() / np.sqrt(((column(table, "mean") - truth) ** 2).mean()),
         cautioned=np.any([np.zeros(len(truth)), *result._found.cautions.values()], 0).mean(),
         in_range=bool(((floor <= lower) & (lower < upper) & (floor <= estimate)).all()),
     )
 
 
-def _coverage(design: Design, sample: Sample, lower: np.ndarray, upper: np.ndarray) -> Figure:
-    scored = sample.size <= np.quantile(sample.size, 0.2 if design.smallest_cells else 1)
-    covered = (lower <= sample.truth) & (sample.truth <= upper)
+def _share(covered: np.ndarray, scored: np.ndarray) -> Figure:
     return ratio_of_sums((covered & scored).sum(1), scored.sum(1))
 
 

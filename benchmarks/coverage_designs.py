@@ -1,6 +1,7 @@
 """The designs on which ``coverage`` tries the default options. z is standard normal."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,7 +31,10 @@ class Design:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     may_caution: bool = False
     well_behaved: bool = False
-    smallest_cells: bool = False  # score only the smallest fifth
+    # The cells [runs, J] whose coverage is scored, if not all.
+    scored: Callable[[Sample], np.ndarray] | None = None
+    groups: tuple[str, ...] = ("g",)
+    did: bool = False  # score the difference in differences, and not the cells
 
     @property
     def method(self) -> str:
@@ -73,8 +77,13 @@ def heavy_tailed(rng: Generator, mean: np.ndarray, cell: np.ndarray) -> Columns:
     return {"y": mean[cell] + rng.standard_t(4, len(cell))}
 
 
-def weighted(rng: Generator, mean: np.ndarray, cell: np.ndarray) -> Columns:
-    return normal(rng, mean, cell) | {"w": rng.lognormal(0, 1, len(cell))}
+def weighted(rng: Generator, mean: np.ndarray, cell: np.ndarray, sigma: float = 1) -> Columns:
+    return normal(rng, mean, cell) | {"w": rng.lognormal(0, sigma, len(cell))}
+
+
+def precise(rng: Generator, mean: np.ndarray, cell: np.ndarray) -> Columns:
+    sd = np.where(rng.random(len(cell)) < 0.4, 10, 0.5)
+    return {"y": rng.normal(mean[cell], sd), "w": sd**-2.0}
 
 
 def cells(
@@ -116,6 +125,62 @@ def totals(
     return draw
 
 
+def events(
+    sizes: list[int], means: Callable[..., np.ndarray], rows: int = 1, dispersion: float = 1
+) -> Callable[[Generator, int], Sample]:
+    """Cells of ``rows`` rows with these trials each, whose shares vary about the cell's."""
+
+    def draw(rng: Generator, runs: int) -> Sample:
+        truth = means(rng.normal(size=(runs, len(sizes))))
+        run, cell, _ = np.indices((runs, len(sizes), rows)).reshape(3, -1)
+        share, size = truth[run, cell], np.array(sizes)[cell]
+        if dispersion > 1:
+            mass = (size - dispersion) / (dispersion - 1)
+            share = rng.beta(mass * share, mass * (1 - share))
+        columns = {"run": run, "g": cell, "y": rng.binomial(size, share), "n": size}
+        return Sample(columns, truth, np.tile(sizes, (runs, 1)))
+
+    return draw
+
+
+def crossed(rng: Generator, runs: int) -> Sample:
+    """10 × 10 cells of 20 to 200 trials, with effects for both factors on the logit scale."""
+    z = rng.normal(size=(runs, 10, 1)) + rng.normal(size=(runs, 1, 10))
+    truth = expit(-3 + 0.7 * (z + rng.normal(0, 0.5, z.shape)))
+    size, (run, a, b) = rng.integers(20, 201, z.shape), np.indices(z.shape).reshape(3, -1)
+    rows = {"run": run, "a": a, "b": b, "y": rng.binomial(size, truth).ravel(), "n": size.ravel()}
+    return Sample(rows, truth.reshape(runs, -1), size.reshape(runs, -1))
+
+
+def classes(
+    count: int, clusters: tuple[int, int], *, sorting: float | None = None, shares: bool = False
+) -> Callable[[Generator, int], Sample]:
+    """Cells (teachers) of clusters (classes) of 5 to 25 rows, with an ICC of 0.2.
+
+    With ``sorting``, rows have a covariate ``x`` whose mean follows the cell's by that much.
+    """
+
+    def draw(rng: Generator, runs: int) -> Sample:
+        z = rng.normal(size=(runs, count))
+        truth = _share(0.3, 0.4)(z) if shares else _scores(z)
+        owner = np.repeat(np.arange(z.size), rng.integers(clusters[0], clusters[1] + 1, z.size))
+        cluster = np.repeat(np.arange(len(owner)), rng.integers(5, 26, len(owner)))
+        cell, mean = owner[cluster], truth.ravel()[owner]
+        rows = {"run": cell // count, "g": cell % count, "a": cell % 5, "cluster": cluster}
+        if shares:
+            rows |= binary(rng, rng.beta(4 * mean, 4 * (1 - mean)), cluster)
+        else:
+            rows |= normal(rng, rng.normal(mean, 0.5), cluster)
+        if sorting is not None:
+            x = rng.normal(sorting * z.ravel()[cell])
+            # The means are adjusted to each replication's average x.
+            x -= (np.bincount(rows["run"], x) / np.bincount(rows["run"]))[rows["run"]]
+            rows |= {"x": x, "y": rows["y"] + 0.7 * x}
+        return Sample(rows, truth, np.bincount(cell).reshape(z.shape))
+
+    return draw
+
+
 def panel(
     clusters: int, treated: int, size_sigma: float = 0, covariate: bool = False
 ) -> Callable[[Generator, int], Sample]:
@@ -150,14 +215,30 @@ def _scores(z: np.ndarray) -> np.ndarray:
     return 3 + 0.3 * z
 
 
+def _one_apart(z: np.ndarray) -> np.ndarray:
+    """For cells of 25 rows: a spread of half a standard error, and the last at 12."""
+    return 3 + np.where(np.arange(z.shape[1]) < z.shape[1] - 1, 0.1 * z, 2.4)
+
+
+def _last_cell(sample: Sample) -> np.ndarray:
+    return sample.truth == sample.truth[:, -1:]
+
+
+def _smallest_fifth(sample: Sample) -> np.ndarray:
+    return sample.size <= np.quantile(sample.size, 0.2)
+
+
 def _eb(name: str, draw: Any, runs: int = 100, method: str = "eb", **fields: Any) -> Design:
     return Design(name, draw, runs, {"method": method} | fields.pop("options", {}), **fields)
 
 
 def _did(name: str, draw: Any, **options: Any) -> Design:
-    return Design(name, draw, 2000, {"cluster": "cluster"} | options)
+    return Design(
+        name, draw, 2000, {"cluster": "cluster"} | options, groups=("arm", "period"), did=True
+    )
 
 
+TRIALS, CLUSTERS = {"trials": "n"}, {"cluster": "cluster"}
 SMALL, LARGE = (5, 50), (20, 200)
 DESIGNS = [
     _eb("0/1, logit p = logit 0.02 + 0.5z, n 20–200", cells(200, LARGE, _share(0.02, 0.5), binary)),
@@ -189,7 +270,7 @@ DESIGNS = [
         "means correlated 0.8 with size: smallest fifth",
         cells(200, SMALL, _scores, normal, size_correlation=0.8),
         may_caution=True,
-        smallest_cells=True,
+        scored=_smallest_fifth,
     ),
     _eb(
         "Poisson, mean 0.2·exp(0.7z), n 5–50",
@@ -210,6 +291,85 @@ DESIGNS = [
         totals(SMALL, _scaled(0.2, 0.7), trials=False),
         method="gamma_poisson",
         options={"exposure": "n"},
+    ),
+    *(
+        _eb(
+            f"logit p = logit 0.05 + 0.5z; trials 10,000 and {count} × {size}",
+            events([10_000, *[size] * count], _share(0.05, 0.5)),
+            1000,
+            method,
+            options={kind: "n"},
+        )
+        for method, kind in (
+            ("beta_binomial", "trials"),
+            ("gamma_poisson", "exposure"),
+            ("eb", "trials"),
+        )
+        for count, size in ((4, 100), (9, 30))
+    ),
+    *(
+        _eb(
+            f"5 cells of {rows} × 200 trials, dispersion {dispersion}",
+            events([200] * 5, _share(0.05, 0.3), rows, dispersion),
+            1000,
+            method,
+            options=TRIALS,
+        )
+        for method, rows, dispersion in (
+            ("ols", 7, 1),
+            ("ols", 7, 2),
+            ("ols", 3, 4),
+            ("eb", 3, 4),
+            ("beta_binomial", 3, 4),
+        )
+    ),
+    *(
+        _eb("10 × 10 crossed shares", crossed, method=method, options=TRIALS, groups=("a", "b"))
+        for method in ("eb", "multilevel")
+    ),
+    _eb(
+        "one cell 12 se from the rest: that cell",
+        cells(200, (25, 25), _one_apart, normal),
+        scored=_last_cell,
+    ),
+    _eb(
+        "normal, skewed means 3 + 0.15·exp(z), n 5–50",
+        cells(200, SMALL, lambda z: 3 + 0.15 * np.exp(z), normal),
+    ),
+    _eb(
+        "weights of log-sd 2, J = 100, n 5–50",
+        cells(100, SMALL, _scores, functools.partial(weighted, sigma=2)),
+        options={"weights": "w"},
+    ),
+    _eb(
+        "precision weights, sd 0.5 or 10, J = 24, n = 4",
+        cells(24, (4, 4), lambda z: 9 + z, precise),
+        500,
+        options={"weights": "w", "weight_type": "precision"},
+    ),
+    _eb("30 cells of 8 clusters", classes(30, (8, 8)), 300, options=CLUSTERS),
+    _eb(
+        "the same, in 5 districts",
+        classes(30, (8, 8)),
+        300,
+        "multilevel",
+        options=CLUSTERS | {"levels": "a"},
+    ),
+    *(
+        _eb(
+            "30 cells of 8 clusters of 0/1 rows",
+            classes(30, (8, 8), shares=True),
+            300,
+            method,
+            options=CLUSTERS,
+        )
+        for method in ("eb", "beta_binomial")
+    ),
+    _eb(
+        "200 teachers of 1–4 classes, with a covariate",
+        classes(200, (1, 4), sorting=0.5),
+        50,
+        options=CLUSTERS | {"covariates": "x"},
     ),
     Design("normal, n 5–50", cells(8, SMALL, _scores, normal), 2000, well_behaved=True),
     Design("0/1, p = 0.035, n = 100", cells(8, (100, 100), _share(0.035, 0), binary), 2000),

@@ -22,6 +22,7 @@ EXAMPLES = {
     "learned_shrinkage": ([], "learned strength and target"),
     "minimum_wage": ([], "Burger King"),
     "paper_figures": (["16"], "Wrote figure_6_1.png"),
+    "pretest": (["512"], "Wrote pretest_estimates.png"),
     "rare_events": (["64"], "Average coverage of 95% intervals"),
     "risk_by_cells": (["8"], "| 8 | 3 |"),
     "risk_theory": ([], "Wrote risk_theory.png"),

@@ -25,6 +25,7 @@ class RowRecord(eqx.Module):
     spread: Array | None = None
     weights: WeightSums | None = None
     rule: str = eqx.field(static=True, default="cell")
+    precision: Array | None = None
     sampling: Sampling | None = None
 
 

@@ -6,15 +6,21 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from pcs_jax._arrays import portable
 from pcs_jax._arrays.arithmetic import ratio
+
+# The least 1 − p that the jackknife divides by.
+LEAST_REMAINDER = 1e-8
 
 
 class WeightSums(NamedTuple):
-    """What weighted rows add. Row i has the share p_i = w_i/Σw and the residual e_i."""
+    """What relative weights add. Row i has the share p_i = w_i/Σw and the residual e_i."""
 
     total: Array  # Σw
     concentration: Array  # Σp², which is 1/count under equal weights
     tilt: Array  # Σp²e, which is 0 under equal weights
+    cubes: Any = None  # Σp³
+    jackknife: Any = None  # Σp²e²/(1 − p)², which cannot be merged
 
 
 class Moments(NamedTuple):
@@ -24,12 +30,21 @@ class Moments(NamedTuple):
     mean: Any
     spread: Any  # count·Σp²e²/Σp², which is Σe² under equal weights
     weights: WeightSums | None = None
+    precision: Any = None  # Σw, if a row's variance is σ²/w. The spread is then Σwe².
+
+    def design_effect(self) -> Any:
+        """The variance of each mean, as a multiple of the rows' variance over their count."""
+        if self.precision is not None:
+            return portable.ratio(self.count, self.precision)
+        return 1 if self.weights is None else self.count * self.weights.concentration
 
     def weight_sums(self) -> WeightSums:
-        """The weight sums, with a weight of 1 on each row if none were given."""
-        if self.weights is not None:
-            return self.weights
-        return WeightSums(self.count, ratio(1, self.count), jnp.zeros_like(self.mean))
+        """The weight sums that can be merged, with a weight of 1 on each row if none were given."""
+        zeros = jnp.zeros_like(self.mean)
+        sums = self.weights or WeightSums(self.count, ratio(1, self.count), zeros)
+        # If Σp³ was not kept, the cell counts as Kish's effective number of equal rows.
+        cubes = sums.concentration**2 if sums.cubes is None else sums.cubes
+        return sums._replace(cubes=cubes, jackknife=None)
 
 
 class Grouping(Protocol):
@@ -55,7 +70,7 @@ def row_moments(y: Any, weight: Any | None, grouping: Grouping) -> Moments:
     def above_noise(spread: Any, uncentred: Any) -> Any:
         # Equal rows must give exactly zero, though their first-pass mean is rounded.
         noise = xp.minimum(xp.finfo(y.dtype).eps * (8 + count / 2), 2.0**-10)
-        return xp.where(spread <= noise * uncentred, 0, spread)
+        return xp.where((spread <= noise * uncentred) & (uncentred < xp.inf), 0, spread)
 
     if weight is None:
         count, first_sum = grouping.count_and_sum(y)
@@ -82,6 +97,9 @@ def combine(parts: Moments, axis: int) -> Moments:
     def add(x: Array) -> Array:
         return x.sum(axis, keepdims=True)
 
+    if parts.precision is not None:
+        repeated = combine(Moments(parts.precision, parts.mean, parts.spread), axis)
+        return repeated._replace(count=parts.count.sum(axis), precision=repeated.count)
     weights = parts.weight_sums()
     share = ratio(weights.total, add(weights.total))
     rough = add(share * parts.mean)
@@ -97,5 +115,6 @@ def combine(parts: Moments, axis: int) -> Moments:
     concentration = add(share**2 * weights.concentration)
     tilt = add(share**2 * (weights.tilt + gap * weights.concentration))
     spread = count * ratio(jnp.maximum(square, 0), concentration)
-    sums = WeightSums(*(x.squeeze(axis) for x in (add(weights.total), concentration, tilt)))
+    cubes = add(share**3 * weights.cubes)
+    sums = WeightSums(*(x.squeeze(axis) for x in (add(weights.total), concentration, tilt, cubes)))
     return Moments(count.squeeze(axis), mean.squeeze(axis), spread.squeeze(axis), sums)

@@ -15,12 +15,15 @@ from pcs_jax._arrays.portable import ratio, root
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.moments import Moments
+from pcs_jax._cells.sampling import Sampling
 from pcs_jax._text.names import VarianceRule
 
 VARIANCE_RULES = get_args(VarianceRule)
 
 # Below this correlation of variances with means, moderating gains more than its bias costs.
 _LEAST_CORRELATION = 0.25
+# With fewer degrees of freedom than this, one row has all of a cell's weight.
+_LEAST_DOF = 1e-3
 
 Add = Callable[[Any], Any]
 
@@ -30,7 +33,10 @@ def to_cells(moments: Moments, rule: str, row_status: Array | None = None) -> Ce
     count = moments.count
     follow = variances_follow_means(lax.stop_gradient(moments), _add) if rule == "auto" else None
     variance, dof = rule_variances(moments, rule, _add, follow)
-    no_variance = (_add(jnp.maximum(count - 1, 0)) == 0) & (_add(count) > 0)
+    if rule == "auto":
+        sparse, binomial = binomial_variances(moments, _add)
+        variance, dof = jnp.where(sparse, binomial, variance), jnp.where(sparse, jnp.inf, dof)
+    no_variance = _add(((dof == 0) & (count > 0)).astype(count.dtype)) > 0
     mean = jnp.where(count > 0, moments.mean, jnp.nan)
     if row_status is not None:
         mean = jnp.where(row_status[..., None] == 0, mean, jnp.nan)
@@ -38,15 +44,79 @@ def to_cells(moments: Moments, rule: str, row_status: Array | None = None) -> Ce
     return replace(
         Cells(mean, variance, count, dof=dof),
         status=first_failure(row_status, flag(no_variance[..., 0], Status.NO_VARIANCE)),
-        _rows=RowRecord(moments.spread, moments.weights, rule),
+        _rows=RowRecord(moments.spread, moments.weights, rule, moments.precision),
     )
+
+
+def sampling_of_rows(cells: Cells, rows: RowRecord) -> Sampling:
+    """What the rule "auto" leaves for intervals to allow for, in cells that it made."""
+    mean = jnp.where(cells.count > 0, cells.mean, 0)
+    moments = Moments(cells.count, mean, rows.spread, rows.weights, rows.precision)
+    follows = variances_follow_means(lax.stop_gradient(moments), _add) & (cells.count > 0)
+    binary = _are_binary(moments, _add) & (cells.count > 0)
+    variance, dof = own_errors(moments)
+    return Sampling(
+        low=jnp.where(binary, 0, jnp.full_like(mean, -jnp.inf)),
+        high=jnp.where(binary, 1, jnp.full_like(mean, jnp.inf)),
+        variance=jnp.where(follows | (rows.weights is not None), variance, 0),
+        dof=jnp.maximum(dof, 1),
+        dispersion=jnp.where(binary, ratio(moments.design_effect(), cells.count), 0),
+        exact=binary,
+        follows=follows,
+    )
+
+
+def own_errors(moments: Moments) -> tuple[Any, Any]:
+    """The variance of each mean from its own rows, and its degrees of freedom.
+
+    A heavy row pulls the mean toward itself, which hides its residual from the sandwich. The
+    jackknife (HC3) restores it, and under equal weights is s²/n.
+    """
+    count, weights = moments.count, moments.weights
+    xp = count.__array_namespace__()
+    if weights is None or weights.jackknife is None:
+        spread, dof = own_spread(moments)
+        return ratio(spread * moments.design_effect(), dof * count), dof
+    variance = ratio(weights.jackknife * xp.maximum(count - 1, 0), count)
+    return variance, xp.maximum(ratio(1, weights.concentration) - 1, 1)
+
+
+def own_spread(moments: Moments) -> tuple[Any, Any]:
+    """Each cell's sum of squares and its degrees of freedom, whose ratio estimates σ².
+
+    Under relative weights Σp²e² has the mean σ²(Σp² − 2Σp³ + (Σp²)²), and rests on about
+    (Σp²)³/(Σp³)² rows. So a cell with one heavy row tends to a cell of that row.
+    """
+    count, spread, weights = moments.count, moments.spread, moments.weights
+    xp = count.__array_namespace__()
+    if weights is None or weights.cubes is None:
+        return xp.where(count > 1, spread, 0), xp.maximum(count - 1, 0)
+    squares, typical = weights.concentration, ratio(weights.cubes, weights.concentration)
+    dof = ratio(squares, typical**2) - 1
+    dof = xp.where(dof > _LEAST_DOF, dof, 0)
+    return ratio(dof * spread, count * (1 - 2 * typical + squares)), dof
+
+
+def binomial_variances(moments: Moments, add: Add) -> tuple[Any, Any]:
+    """Where 0/1 rows are too few or too alike within cells to pool, and their law's variance."""
+    count = moments.count
+    spread, dof = own_spread(moments)
+    rate, cells = ratio(add(count * moments.mean), add(count)), add((count > 0).astype(count.dtype))
+    sparse = _are_binary(moments, add) & ((add(spread) == 0) | (add(dof) < cells))
+    return sparse & (rate > 0) & (rate < 1), rate * (1 - rate) * moments.design_effect()
+
+
+def _are_binary(moments: Moments, add: Add) -> Any:
+    count, mean, spread = moments[:3]
+    unlike = abs(spread - count * mean * (1 - mean)) > 1e-4 * spread
+    return add(unlike.astype(count.dtype)) == 0
 
 
 def rule_variances(moments: Moments, rule: str, add: Add, follow: Any) -> tuple[Any, Any]:
     """Each cell's variance and its degrees of freedom. "auto" pools where ``follow`` is true."""
-    count, spread = moments.count, moments.spread
-    xp = count.__array_namespace__()
-    own_dof = xp.maximum(count - 1, 0)
+    xp = moments.count.__array_namespace__()
+    # The paper's rule takes the sandwich as it is.
+    spread, own_dof = own_spread(moments._replace(weights=None) if rule == "cell" else moments)
     pooled_dof = add(own_dof)
     pooled = ratio(add(spread), pooled_dof)
     own = ratio(spread, own_dof)
@@ -64,10 +134,7 @@ def rule_variances(moments: Moments, rule: str, add: Add, follow: Any) -> tuple[
     thin = spread == 0
     variance = xp.where(thin, pooled, variance)
     dof = xp.where(thin, pooled_dof, dof)
-    if moments.weights is not None:
-        # Kish's design effect, which makes variance/count the robust variance of the mean.
-        variance = variance * count * moments.weights.concentration
-    return variance, dof
+    return variance * moments.design_effect(), xp.where(dof > 0, xp.maximum(dof, 1), 0)
 
 
 def variances_follow_means(moments: Moments, add: Add) -> Any:
@@ -77,14 +144,12 @@ def variances_follow_means(moments: Moments, add: Add) -> Any:
     too much weight. The test is the correlation of the log variances with the means' standardised
     deviations. Standardising keeps noisy cells, whose means stray either way, from deciding it.
     """
-    count, spread = moments.count, moments.spread
-    xp = count.__array_namespace__()
-    dof, used = xp.maximum(count - 1, 0), count > 1
+    count, (spread, dof) = moments.count, own_spread(moments)
+    xp, used = count.__array_namespace__(), dof > 0.5
     pooled = ratio(add(spread), add(dof))
     relative = ratio(ratio(spread, dof), pooled)
     trust = _trust_in_own_variance(relative - 1, dof, add)
-    concentration = ratio(1, count) if moments.weights is None else moments.weights.concentration
-    variance = (trust * relative + 1 - trust) * concentration
+    variance = (trust * relative + 1 - trust) * ratio(moments.design_effect(), count)
     weight = used.astype(count.dtype)
     size = add(weight)
 
@@ -107,8 +172,7 @@ def variances_follow_means(moments: Moments, add: Add) -> Any:
     related &= explained * (size - 2) > xp.clip(2 + size / 5, 8, 14) * (1 - explained)
 
     # The variance of 0/1 rows is a function of their mean, though not a monotone one.
-    unlike = xp.abs(spread - count * moments.mean * (1 - moments.mean)) > 1e-4 * spread
-    return related | (add(unlike.astype(count.dtype)) == 0)
+    return related | _are_binary(moments, add)
 
 
 def _trust_in_own_variance(departure: Any, dof: Any, add: Add) -> Any:
@@ -118,7 +182,7 @@ def _trust_in_own_variance(departure: Any, dof: Any, add: Add) -> Any:
     coefficient of variation of the true variances. The pooled one then counts as 2/ψ rows.
     """
     xp, pooled_dof = dof.__array_namespace__(), add(dof)
-    chance = 2 * xp.maximum(add((dof > 0).astype(dof.dtype)) - 1, 0)
+    chance = 2 * xp.maximum(add(xp.minimum(dof, 1)) - 1, 0)
     excess = add(dof * departure**2) - chance
     scale = pooled_dof - ratio(add(dof * dof), pooled_dof) + chance
     dispersion = xp.where(chance > 0, xp.maximum(ratio(excess, scale), 0), 0)

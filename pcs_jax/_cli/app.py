@@ -68,7 +68,15 @@ Variance = Annotated[
         "RULE",
     ),
 ]
-Weights = Annotated[str | None, _option("Relative row weights.", "COL")]
+Weights = Annotated[str | None, _option("Row weights.", "COL")]
+WeightType = Annotated[
+    str,
+    _option(
+        "What the weights are: relative (as in a survey), frequency (repeated rows) or precision "
+        "(inverse variances, up to a factor).",
+        "TYPE",
+    ),
+]
 Trials = Annotated[str | None, _option("--y counts events out of this many trials.", "COL")]
 Exposure = Annotated[
     str | None, _option("--y counts events over this much time, or other exposure.", "COL")
@@ -165,6 +173,7 @@ def fit(
     method: MethodName = "pcs",
     variance: Variance = "auto",
     weights: Weights = None,
+    weight_type: WeightType = "relative",
     trials: Trials = None,
     exposure: Exposure = None,
     cluster: Cluster = None,
@@ -247,6 +256,7 @@ def compare(
     by: By = None,
     variance: Variance = "auto",
     weights: Weights = None,
+    weight_type: WeightType = "relative",
     trials: Trials = None,
     exposure: Exposure = None,
     cluster: Annotated[

@@ -10,6 +10,7 @@ import numpy as np
 from pcs_jax._arrays.arithmetic import ratio, root
 from pcs_jax._cells.cells import Cells
 from pcs_jax._cells.sampling import Sampling
+from pcs_jax._cells.variance_rules import sampling_of_rows
 from pcs_jax._inference.student import t_critical_value
 
 _FEW_EVENTS = 3
@@ -17,8 +18,8 @@ _FEW_EVENTS = 3
 
 def sampling_of(cells: Cells, size: Any) -> Sampling | None:
     """What the rows said of the means, or else the law of counts in cells of this ``size`` [J]."""
-    if cells._rows is not None and cells._rows.sampling is not None:
-        return cells._rows.sampling
+    if (rows := cells._rows) is not None and (rows.sampling is not None or rows.rule == "auto"):
+        return rows.sampling or sampling_of_rows(cells, rows)
     if cells.counted is None:
         return None
     zero = jnp.zeros_like(size)
@@ -29,7 +30,7 @@ def sampling_of(cells: Cells, size: Any) -> Sampling | None:
 def own_variance(mean: Any, sampling: Sampling) -> Any:
     """The variance [J] that each cell's own rows, or its own rate, give its mean."""
     by_law = sampling.dispersion * mean * jnp.where(sampling.high == 1, 1 - mean, 1)
-    return jnp.maximum(sampling.variance, by_law)
+    return jnp.maximum(jnp.where(sampling.follows, sampling.variance, 0), by_law)
 
 
 def raw_bounds(mean: Any, margin: Any, sampling: Sampling | None, level: float) -> tuple[Any, Any]:

@@ -13,7 +13,7 @@ from pcs_jax._tables.labels.frames import as_table
 from pcs_jax._tables.labels.layout import Problems, describe_left_out
 from pcs_jax._tables.model.estimation import estimate
 from pcs_jax._tables.model.outcomes import check_events, recognise
-from pcs_jax._tables.options import Columns, Options
+from pcs_jax._tables.options import Columns, Options, takes_clusters
 from pcs_jax._tables.read import folds as folding
 from pcs_jax._tables.read.levels import with_factors
 from pcs_jax._tables.read.reading import Reading
@@ -21,7 +21,7 @@ from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.results.comparison import RAW, Comparison
 from pcs_jax._tables.results.prediction import predict_cells
 from pcs_jax._text.display import counted
-from pcs_jax._text.names import MethodName, VarianceRule
+from pcs_jax._text.names import MethodName, VarianceRule, WeightType
 
 Choice = MethodName | Method
 
@@ -34,6 +34,7 @@ def compare(
     methods: Choice | Iterable[Choice] | Mapping[str, Choice] | None = None,
     by: str | list[str] | None = None,
     weights: str | None = None,
+    weight_type: WeightType = "relative",
     cluster: str | None = None,
     folds: int = 5,
     seed: int = 0,
@@ -93,11 +94,15 @@ def compare(
     place = blocks.fold * len(whole.statistics.count) + blocks.cell
     scored = training.layout.problems.total(training.statistics.count)[place] > 0
     weight = scored * blocks.sums.total() / blocks.sums.total().max()
+    # With no cell in two clusters, the clusters can only make up the folds.
+    nested = columns.cluster is not None and np.bincount(blocks.cell).max() == 1
+    # Events that were dealt at random can show no dispersion.
+    rule = "pooled" if blocks.dealt_events else variance
 
     def attempt(name: str, method: Method) -> np.ndarray | str:
         """The method's share of its error in each unit, or why it could not be fitted."""
         try:
-            options = raw if name == RAW else _options(method, columns, variance)
+            options = raw if name == RAW else _options(method, columns, rule, nested)
             gap = blocks.sums.mean - _predictions(training, options)[place]
         except ValueError as error:
             # The folds are by groups only to the solver.
@@ -110,7 +115,19 @@ def compare(
     rivals = {RAW: raw.method} | (_applicable(whole, columns) if chosen is None else chosen)
     tried = dict(zip(rivals, map(attempt, rivals, rivals.values()), strict=True))
     found = {name: losses for name, losses in tried.items() if not isinstance(losses, str)}
-    unclustered = [x for x in found if columns.cluster and not rivals[x].accepts_covariance]
+    unclustered = [
+        name
+        for name in found
+        if name != RAW
+        and _options(rivals[name], columns, rule, nested).columns.cluster != columns.cluster
+    ]
+    informed = columns.target or any(rivals[name].accepts_levels for name in found)
+    if not (training.statistics.count[place].any() or informed):
+        raise ValueError(
+            "nothing was tested, since each cell lies within one fold; use coarser groups or finer "
+            "clusters, or for one row to a cell give whole events with trials or exposure, and no "
+            "weights"
+        )
 
     used = counted(int(whole.statistics.count.sum()), "row")
     remarks = [
@@ -123,8 +140,8 @@ def compare(
         )
     if unclustered:
         remarks.append(
-            "Fitted as if rows were independent, since they cannot use cluster, here or in fit: "
-            f"{', '.join(unclustered)}."
+            "Fitted as if rows were independent, since they cannot use these clusters, here or in "
+            f"fit: {', '.join(unclustered)}."
         )
     remarks += [
         f"Left out {name}: {reason}." for name, reason in tried.items() if name not in found
@@ -170,11 +187,12 @@ def _applicable(whole: Reading, columns: Columns) -> dict[str, Method]:
     }
 
 
-def _options(method: Method, columns: Columns, variance: str) -> Options:
+def _options(method: Method, columns: Columns, variance: str, nested: bool = False) -> Options:
     """The options without the clusters and levels that this method cannot use."""
+    clustered = method.accepts_covariance or (takes_clusters(method) and not nested)
     usable = dataclasses.replace(
         columns if method.accepts_levels else columns.without_factors(),
-        cluster=columns.cluster if method.accepts_covariance else None,
+        cluster=columns.cluster if clustered else None,
     )
     return Options(
         columns=with_factors(usable, method), method=method, level=None, variance=variance

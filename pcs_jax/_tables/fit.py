@@ -11,7 +11,7 @@ from pcs_jax._tables.options import Columns, Options
 from pcs_jax._tables.read.levels import with_factors
 from pcs_jax._tables.read.rows import read_rows
 from pcs_jax._tables.results.fit import Fit
-from pcs_jax._text.names import ClusterType, MethodName, VarianceRule
+from pcs_jax._text.names import ClusterType, MethodName, VarianceRule, WeightType
 
 
 def fit(
@@ -23,6 +23,7 @@ def fit(
     method: MethodName | Method = "pcs",
     variance: VarianceRule = "auto",
     weights: str | None = None,
+    weight_type: WeightType = "relative",
     trials: str | None = None,
     exposure: str | None = None,
     cluster: str | None = None,
@@ -51,7 +52,9 @@ def fit(
             ``"ridge"``, ``"grr"``, ``"kernel"`` and ``"mallows"``.
         variance: ``"cell"``, ``"pooled"``, ``"moderated"``, or ``"auto"`` to suit the method and
             the outcome.
-        weights: a column of relative row weights.
+        weights: a column of row weights.
+        weight_type: ``"relative"``, as in a survey; ``"frequency"``, numbers of repeated rows; or
+            ``"precision"``, where a row's variance is σ²/weight.
         trials: a column of trials, of which ``y`` counts the events. The mean is their share.
         exposure: a column of time or size, in which ``y`` counts events. The mean is their rate.
         cluster: a column within whose labels rows may be correlated.

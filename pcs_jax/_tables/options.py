@@ -19,12 +19,12 @@ from pcs_jax._tables.labels.frames import (
 )
 from pcs_jax._tables.labels.positions import declared_order
 from pcs_jax._text.choices import one_of
-from pcs_jax._text.names import ClusterType, VarianceRule
+from pcs_jax._text.names import ClusterType, VarianceRule, WeightType
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Columns:
-    """The names of a table's columns, by their part in a fit."""
+    """The names of a table's columns, by their part in a fit, and what its weights mean."""
 
     y: str
     groups: list[str] = dataclasses.field(default_factory=list)
@@ -39,13 +39,16 @@ class Columns:
     levels: list[str] = dataclasses.field(default_factory=list)
     factors: dict[str, list[str]] = dataclasses.field(default_factory=dict)
     ordered: dict[str, list[Any] | None] = dataclasses.field(default_factory=dict)
+    weight_type: str = "relative"
 
     @classmethod
     def named(cls, table: Table, arguments: Mapping[str, Any], y: str = "y") -> "Columns":
         """The columns that the ``arguments`` name in ``table``. ``y`` is the outcome's argument."""
         named = {"y": column_name(table, y, arguments[y], optional=False)}
         for field in dataclasses.fields(cls)[1:]:
-            if field.name not in ("levels", "factors"):
+            if isinstance(field.default, str):
+                named[field.name] = arguments.get(field.name, field.default)
+            elif field.name not in ("levels", "factors"):
                 look_up = column_name if field.default is None else column_names
                 named[field.name] = look_up(table, field.name, arguments.get(field.name))
         require_distinct(ordered=named["ordered"], by=named["by"])
@@ -59,6 +62,14 @@ class Columns:
         require_distinct(**{y: [columns.y]}, **roles)
         if columns.trials is not None and columns.exposure is not None:
             raise ValueError("give trials or exposure, not both")
+        kind = one_of("weight_type", columns.weight_type, get_args(WeightType))
+        if kind != "relative" and columns.weights is None:
+            raise ValueError(f"weight_type {kind!r} needs weights")
+        if kind == "precision" and columns.counted:
+            raise ValueError(
+                f"{columns.counted} already say how precise each row is, so there can be no "
+                "precision weights; leave out weights"
+            )
         return columns
 
     def with_default_factors(self) -> "Columns":
@@ -132,16 +143,24 @@ class Options:
         columns, variance, name = self.columns, self.variance, method_name(self.method)
         one_of("variance", variance, get_args(VarianceRule))
         one_of("cluster_type", self.cluster_type, get_args(ClusterType))
-        check_options(self.method, target=bool(columns.target), covariance=columns.correlated)
+        check_options(self.method, target=bool(columns.target))
+        if columns.covariates and self.method.outcome is not None:
+            raise ValueError(f"method {name} counts events, so it cannot use covariates; use eb")
+        if columns.correlated and not takes_clusters(self.method):
+            raise ValueError(
+                f"method {name} is for independent means, so it cannot use cluster or covariates; "
+                "use james_stein or ols or pcs, or for many cells eb"
+            )
+        if columns.weight_type == "precision" and self.method.outcome is not None:
+            raise ValueError(f"method {name} has no use for precision weights; use eb")
         if columns.cluster is None and self.cluster_type != "CR2":
             raise ValueError(f"cluster_type {self.cluster_type!r} needs cluster")
-        if columns.cluster is not None and variance not in ("auto", "cell"):
+        allowed = ("auto", "cell") if columns.cluster is not None else ("auto", "cell", "pooled")
+        if columns.correlated and self.method.accepts_covariance and variance not in allowed:
             raise ValueError(
-                f"variance {variance!r} cannot be used with cluster, which estimates its own"
-            )
-        if columns.covariates and variance == "moderated":
-            raise ValueError(
-                "variance 'moderated' cannot be used with covariates; use 'cell' or 'pooled'"
+                f"variance {variance!r} cannot be used with "
+                f"{'covariates' if columns.cluster is None else 'cluster'} by method {name}, which "
+                "needs the whole covariance; leave variance at auto, or use the method eb"
             )
         if self.method.outcome is not None and variance not in ("auto", "pooled"):
             raise ValueError(
@@ -158,6 +177,13 @@ class Options:
         if self.variance != "auto":
             return self.variance
         default, columns = self.method.default_variance, self.columns
-        if columns.cluster is not None or (columns.covariates and default != "pooled"):
-            return "cell"
+        if columns.covariates and columns.cluster is None and columns.weight_type == "precision":
+            return "pooled"
+        if columns.correlated and self.method.accepts_covariance:
+            return "pooled" if default == "pooled" and columns.cluster is None else "cell"
         return default
+
+
+def takes_clusters(method: Method) -> bool:
+    """Whether it uses the means' covariance, or can do with each cell's own variance."""
+    return method.accepts_covariance or method.default_variance != "cell"

@@ -20,4 +20,5 @@ MethodName = Literal[
     "sure",
 ]
 VarianceRule = Literal["cell", "pooled", "moderated", "auto"]
+WeightType = Literal["relative", "frequency", "precision"]
 ClusterType = Literal["CR2", "CR1"]

@@ -1,9 +1,11 @@
 """Cross-validation, against fitting and predicting each fold by hand."""
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pcs_jax as pcs
 from pcs_jax._tables.labels.layout import Segments
@@ -142,3 +144,36 @@ def test_too_few_rows_for_a_fold_to_be_spared():
     data = pd.DataFrame({"y": [1.0, 2, 4, 7], "g": list("aabb")})
     with pytest.raises(ValueError, match="with a fold held out: every cell has one row"):
         pcs.compare(data, "y", "g", folds=2)
+
+
+@pytest.mark.parametrize("change", [{"y": [0.5, *range(5)]}, {"w": 1}])
+def test_folds_that_share_no_cell_test_nothing(change):
+    data = pd.DataFrame({"g": range(6), "y": range(6), "t": 5} | change)
+    weights = {"weights": "w"} if "w" in change else {}
+    with pytest.raises(ValueError, match="nothing was tested"):
+        pcs.compare(data, "y", "g", exposure="t", methods="ols", **weights)
+
+
+@pytest.mark.filterwarnings("error")
+def test_clusters_that_are_the_cells_give_the_error_alone(rng):
+    with pytest.raises(ValueError, match="lies within one cluster"):
+        pcs.compare(schools(rng), "y", "school", cluster="school", methods="pcs")
+
+
+def test_ties_are_by_the_paired_t_test(rng):
+    best = rng.uniform(0.1, 1, 12) ** 4
+    for gap in np.linspace(0, 1, 20):
+        losses = {"best": best, "ols": best + gap + rng.normal(0, 0.5, 12) ** 2 - 0.2}
+        result = pcs.Comparison(losses, [], "y", nw.Implementation.POLARS)
+        assert ("within noise" in str(result)) == (stats.ttest_rel(*losses.values()).pvalue > 0.05)
+
+
+@pytest.mark.slow
+def test_whole_schools_are_predicted_from_their_districts(rng):
+    school = np.arange(240) % 12
+    data = pd.DataFrame(
+        {"school": school, "district": school // 3, "y": rng.normal(school // 3 * 4)}
+    )
+    options = {"levels": "district", "cluster": "school", "folds": 12}
+    result = pcs.compare(data, "y", "school", methods="multilevel", **options)
+    assert result.best == "multilevel" and "more than chance would explain" in str(result)

@@ -86,7 +86,7 @@ def test_two_clusters_give_one_degree_of_freedom(rng):
 @pytest.mark.parametrize(
     ("groups", "options", "message"),
     [
-        (CELLS, {"cluster": "store", "method": "eb"}, "james_stein or ols or pcs"),
+        (CELLS, {"cluster": "store", "method": "ridge"}, "james_stein or ols or pcs"),
         (CELLS, {"cluster": "store", "variance": "pooled"}, "cannot be used with cluster"),
         (["store"], {"covariates": "state"}, "use it as a target"),
         (["store", "period"], {"covariates": "x"}, "limited to 2,000 cells"),

@@ -17,14 +17,20 @@ class Segments:
 
     index: np.ndarray
     size: int
+    repeats: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # of each item
+
+    def regroup(self, index: np.ndarray, size: int) -> "Segments":
+        """The same items in other segments."""
+        return Segments(index, size, repeats=self.repeats)
 
     def count(self) -> np.ndarray:
-        return np.bincount(self.index, minlength=self.size)
+        return np.bincount(self.index, self.repeats, self.size)
 
     def sum(self, column: np.ndarray) -> np.ndarray:
         """The sums [size, ...] of ``column`` [items, ...]."""
         if column.ndim == 1:
-            return np.bincount(self.index, column, self.size)
+            repeated = column if self.repeats is None else column * self.repeats
+            return np.bincount(self.index, repeated, self.size)
         sums = [self.sum(x) for x in column.reshape(len(column), -1).T]
         return np.reshape(np.transpose(sums), (self.size, *column.shape[1:]))
 
@@ -94,8 +100,6 @@ class _HeldNative:
     """A field that gives a narwhals frame and holds the native one, whose pickles are public."""
 
     def __get__(self, layout: Any, owner: Any = None) -> Frame:
-        if layout is None:
-            raise AttributeError("keys has no default")
         return nw.from_native(vars(layout)["keys"], pass_through=True)
 
     def __set__(self, layout: Any, keys: Frame) -> None:
@@ -106,7 +110,7 @@ class _HeldNative:
 class TableLayout:
     """The labels of each cell, in a frame of the user's kind."""
 
-    keys: _HeldNative = _HeldNative()
+    keys: Frame
     by: list[str]
     groups: list[str]
     problems: Problems
@@ -117,6 +121,9 @@ class TableLayout:
 
     def describe_cell(self, cell: int | np.integer) -> str:
         return describe_row(self.keys, self.keys.columns, cell)
+
+
+TableLayout.keys = _HeldNative()  # type: ignore[assignment, misc]
 
 
 class Placement(NamedTuple):

@@ -9,12 +9,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pcs_jax._tables.labels.layout import Problems
-from pcs_jax._tables.model.outcomes import OutcomeKind, event_variance
+from pcs_jax._tables.labels.codes import Codes, cross, densify
+from pcs_jax._tables.labels.layout import Problems, Segments
+from pcs_jax._tables.model.covariance import sparse_matrix
+from pcs_jax._tables.model.outcomes import OutcomeKind, evidence_of_dispersion, pearson
 from pcs_jax._tables.model.programs import CellResults, EventCounts, ProblemResults
 from pcs_jax._tables.model.raw_means import RawMeans
 from pcs_jax._tables.model.sandwich import Sandwich
 from pcs_jax._tables.options import Options
+from pcs_jax._tables.read.levels import Levels
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 
 Cautions = dict[str, np.ndarray]
@@ -25,6 +28,7 @@ _SKEW_PER_ROW = 0.04
 _POISSON_LIKE = 2
 _OVERDISPERSED = 1.15
 _SIZE_CORRELATION = 0.25
+_ERROR_CORRELATION = 0.1
 # Below these, tests by CR2 (in degrees of freedom) and CR1 (in effective clusters) lose their size.
 FEWEST_CR2_DOF = 3.99
 _FEWEST_CR1_CLUSTERS = 9.99
@@ -38,12 +42,15 @@ def collect(
     cells: CellResults,
     solved: ProblemResults,
     options: Options,
+    levels: Levels | None,
 ) -> Cautions:
     """Every caution for one fit."""
-    spread, dof = _pearson(statistics, outcome, problems)
+    spread, dof = pearson(statistics, outcome, problems)
     size, cause = statistics.size_or_count(), ("cell size", "use the method eb_trend")
     if isinstance(means.cells, EventCounts):
-        cautions = _overdispersion(spread, dof, problems) | _fractional(statistics, problems)
+        cautions = _fractional(statistics, problems)
+        if options.variance != "auto":
+            cautions |= _overdispersion(spread, dof, problems)
     elif np.isinf(statistics.high).all():
         # The variances were given, so nothing is known of the rows.
         advice = "give var and count if they are means of rows, or put the cause in a target"
@@ -51,8 +58,13 @@ def collect(
     else:
         scored = problems.sum(means.sampling.dispersion) > 0
         served = scored & (outcome.share | (spread <= _POISSON_LIKE))
-        cautions = _skew(statistics, problems, ~served) | _few_clusters(means.sandwich, problems)
-        cautions |= _dominant_row(statistics, problems)
+        cautions = _skew(statistics, problems, ~served)
+        if options.columns.weight_type == "relative" and options.rule == "cell":
+            cautions |= _dominant_row(statistics, problems)
+    if means.sandwich is not None:
+        cautions |= _few_clusters(means, problems, options.rule)
+        if not options.method.accepts_covariance:
+            cautions |= _correlated_errors(means.sandwich, cells.se, problems, levels)
     if options.method.interval != "raw":
         cautions |= _means_follow(means.mean, cells, solved.tau2, problems, size, *cause)
     if options.variance in ("cell", "moderated") and means.follow is not None:
@@ -93,25 +105,12 @@ def _skew(statistics: CellStatistics, problems: Problems, exposed: np.ndarray) -
     return {message: exposed & evident & (skewness**2 * per_row > _SKEW_PER_ROW)}
 
 
-def _pearson(
-    statistics: CellStatistics, outcome: OutcomeKind, problems: Problems
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' variance as a multiple of the binomial or Poisson one [P], and its dof [P]."""
-    if not outcome.events.any():
-        return np.zeros(problems.size), np.zeros(problems.size)
-    size = statistics.size_or_count()
-    chance = event_variance(statistics.mean, outcome, problems)
-    usable = (chance > 0) & problems.expand(outcome.events)
-    dof = problems.sum(usable * (statistics.count - 1))
-    return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
-
-
 def _overdispersion(spread: np.ndarray, dof: np.ndarray, problems: Problems) -> Cautions:
-    # Wilson and Hilferty's normal form of χ², with room for the heavier tails of small counts.
-    evident = (np.cbrt(spread) - 1) * np.sqrt(4.5 * dof) > 1.5 * _threshold(problems)
+    # With room for the heavier tails of small counts.
+    evident = evidence_of_dispersion(spread, dof) > 1.5 * _threshold(problems)
     message = (
         "a cell's rows vary more than independent events would (overdispersion), so intervals "
-        "are too short; use variance cell or moderated, with a method such as eb"
+        "are too short; leave variance at auto"
     )
     return {message: evident & (spread > _OVERDISPERSED)}
 
@@ -141,10 +140,39 @@ def _dominant_row(statistics: CellStatistics, problems: Problems) -> Cautions:
     return {message: problems.sum(lost) > 0}
 
 
-def _few_clusters(found: Sandwich | None, problems: Problems) -> Cautions:
+def _correlated_errors(
+    found: Sandwich, se: np.ndarray, problems: Problems, levels: Levels | None
+) -> Cautions:
+    """Whether a whole problem, or the cells of a level, share enough of their errors to matter."""
+    scale, cells = quotient(1, np.nan_to_num(se)), np.arange(len(se))
+    shared = problems.sum(found.from_slopes * scale**2) > _ERROR_CORRELATION * problems.sizes
+    effects = found.correlated.covariance.effects
+    own = problems.sum(effects.power(2).sum(0) * scale**2)
+    for places in (0 * cells, *(levels.places.values() if levels else ())):
+        codes = [Codes(problems.index, problems.size), Codes(places, int(places.max()) + 1)]
+        level, example = densify(cross(codes))
+        owner, size = Segments(problems.index[example], problems.size), np.bincount(level)
+        totals = effects @ sparse_matrix(scale, cells, level, (len(cells), len(example)))
+        pairs = owner.sum(size * (size - 1.0))
+        average = quotient(owner.sum(totals.power(2).sum(0)) - own, pairs)
+        chance = np.sqrt(quotient(2, pairs * problems.sum(found.dof) / problems.sizes))
+        shared |= average > np.maximum(_ERROR_CORRELATION, _threshold(problems) * chance)
+    message = (
+        "the cells' errors are correlated, through the clusters or slopes that they share, and "
+        "this method takes them as independent, so its intervals may be too short; use the method "
+        "james_stein, or contrasts"
+    )
+    return {message: shared}
+
+
+def _few_clusters(means: RawMeans, problems: Problems, rule: str) -> Cautions:
+    found = means.sandwich
     if found is None or found.clustering is None:
         return {}
-    if found.correlated.cr2 is None:
+    if rule != "cell":
+        few = means.cells.dof < FEWEST_CR2_DOF
+        message = "there are too few clusters to a cell, so intervals are wide and approximate"
+    elif found.correlated.cr2 is None:
         few = found.clustering.effective < _FEWEST_CR1_CLUSTERS
         message = (
             "a cell has too few clusters, or a few that dominate it, so CR1 intervals are too "

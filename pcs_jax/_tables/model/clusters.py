@@ -51,7 +51,7 @@ def singular_causes(
 
     problems = layout.problems
     start = "the covariance of the means is singular"
-    advice = "use the method ols, which needs no inverse"
+    advice = "use the method eb or ols, which need no inverse"
     causes = {
         f"{start}, since the errors of some cells move exactly in step; {advice}": np.ones(
             problems.size, bool
@@ -81,6 +81,6 @@ def singular_causes(
     )
     causes[
         f"{start}, as it is unless there are more clusters than cells; use fewer cells, finer "
-        "clusters, or the method ols"
+        "clusters, or the method ols or eb"
     ] = clustering.units.count() <= problems.sizes
     return causes

@@ -51,9 +51,9 @@ def check_size(problems: Problems) -> None:
     entries = int((problems.sizes**2).sum())
     if problems.sizes.max() > MAX_COVARIANCE_CELLS or entries > MAX_ENTRIES:
         raise ValueError(
-            f"cluster and covariates are limited to {MAX_COVARIANCE_CELLS:,} cells in a problem "
-            f"and {MAX_ENTRIES:,} covariances in all, and this needs {problems.sizes.max():,} and "
-            f"{entries:,}; use coarser groups, split them with by, or leave those options out"
+            f"with cluster or covariates this method is limited to {MAX_COVARIANCE_CELLS:,} cells "
+            f"in a problem and {MAX_ENTRIES:,} covariances in all, and it would need "
+            f"{problems.sizes.max():,} and {entries:,}; use the method eb, which has no such limit"
         )
 
 

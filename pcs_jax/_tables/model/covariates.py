@@ -34,6 +34,8 @@ class Adjusted(NamedTuple):
 
     mean: np.ndarray  # [C]
     offset: np.ndarray  # [C, q], the cell's covariate means less its problem's
+    square: np.ndarray  # [C], Σpe² of the residuals
+    score: Any  # [L], Σpe in each pair, under clusters
     thin: np.ndarray  # [C], has no residual of its own
     slopes: Slopes
     pooled: np.ndarray  # [P], the residuals' variance
@@ -48,21 +50,25 @@ def adjust(statistics: CellStatistics, problems: Problems) -> Adjusted:
     mean, square, offset = statistics.mean, statistics.square, np.zeros((len(total), 0))
     regression, collinear = None, np.zeros(problems.size, bool)
     slopes = Slopes(*np.zeros((2, problems.size, 0)))
+    score = None if statistics.pairs is None else statistics.pairs.score
     if statistics.rows is not None:
         regression, mean, offset, slopes, collinear = _regress(statistics.rows, problems)
         square = regression.cells.sum(regression.share * regression.residual**2)
-    dof = size - problems.sizes - offset.shape[1]
+        if score is not None:
+            pairs = regression.cells.regroup(regression.pair, len(score))
+            score = pairs.sum(regression.share * regression.residual)
+    dof = size - problems.sum(total > 0) - offset.shape[1]
     pooled = quotient(problems.sum(total * square), problems.sum(total)) * size / np.maximum(dof, 1)
     # Equal outcomes say nothing of the noise, whatever residuals the slopes give them.
     thin = (statistics.square == 0) | (square == 0)
-    return Adjusted(mean, offset, thin, slopes, pooled, dof, collinear, regression)
+    return Adjusted(mean, offset, square, score, thin, slopes, pooled, dof, collinear, regression)
 
 
 def _regress(
     given: Rows, problems: Problems
 ) -> tuple[Regression, np.ndarray, np.ndarray, Slopes, np.ndarray]:
     y, weight, covariates, cells, pair = given
-    rows = Segments(problems.index[cells.index], problems.size)
+    rows = cells.regroup(problems.index[cells.index], problems.size)
     size = rows.count()
     weight = np.ones_like(y) if weight is None else weight
     weight = weight * rows.expand(size / rows.sum(weight))

@@ -103,8 +103,9 @@ def slope_cr2(
     unit = np.append(clustering.unit, np.repeat(np.arange(len(units.index)), width))
     owner = np.append(problems.index, np.repeat(np.arange(problems.size), width))
 
+    repeated = np.sqrt(np.ones_like(weight) if cells.repeats is None else cells.repeats)
     design = sparse_matrix(
-        np.column_stack([cells.expand(cell_scale), scaled]).ravel(),
+        (np.column_stack([cells.expand(cell_scale), scaled]) * repeated[:, None]).ravel(),
         np.repeat(np.arange(len(weight)), 1 + width),
         np.column_stack([pair, slope_slots[clustering.unit[pair]]]).ravel(),
         (len(weight), len(column)),
@@ -119,7 +120,7 @@ def slope_cr2(
         kernel_matrix(local, sparse.eye_array(len(column))), gram, np.tile(unit, 2)
     )
 
-    sums = np.append(residual @ design, residual @ weighted)
+    sums = np.append((repeated * residual) @ design, (repeated * residual) @ weighted)
     on_means, on_slopes = np.split(root.times(sums, transposed=True)[len(column) :], [pairs])
     on_slopes = np.einsum("gkl,gl->gk", units.expand(slope_scale), on_slopes.reshape(-1, width))
     kernel = kernel_matrix(whole, sparse.eye_array(len(owner)))

@@ -12,7 +12,6 @@ from pcs_jax._tables.model.programs import (
     CellResults,
     EventCounts,
     ProblemResults,
-    Summary,
     solve_ragged,
 )
 from pcs_jax._tables.model.raw_means import RawMeans, given_means, raw_means
@@ -53,7 +52,9 @@ def estimate(reading: Reading, options: Options) -> Findings:
     notes["no information: the target's fit"] = ~seen & np.isfinite(cells.estimate)
     warned = {}
     if options.level is not None:
-        warned = cautions.collect(statistics, problems, outcome, means, cells, solved, options)
+        warned = cautions.collect(
+            statistics, problems, outcome, means, cells, solved, options, reading.levels
+        )
     return Findings(
         outcome=columns.y,
         layout=layout,
@@ -85,12 +86,12 @@ def _solve(
     means: RawMeans, reading: Reading, options: Options
 ) -> tuple[CellResults, ProblemResults]:
     cells, sampling, problems = means.cells, means.sampling, reading.layout.problems
-    if isinstance(cells, Summary) and (failed := np.any(list(means.failures.values()), 0)).any():
+    if (failed := np.any(list(means.failures.values()), 0)).any():
         # The engine then gives these problems a status, and no numbers.
-        cells = cells._replace(variance=np.where(problems.expand(failed), np.nan, cells.variance))
+        cells = type(cells)(np.where(problems.expand(failed), np.nan, cells[0]), *cells[1:])
     covariance = None
     # The raw means need no inverse, so they can live with a singular covariance.
-    if means.sandwich is not None and options.method._inverts_covariance:
+    if means.sandwich and options.method.accepts_covariance and options.method._inverts_covariance:
         check_size(problems)
         covariance = means.sandwich.correlated.covariance
     return solve_ragged(

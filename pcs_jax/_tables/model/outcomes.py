@@ -6,11 +6,13 @@ import numpy as np
 
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._protocol.method import method_name
-from pcs_jax._tables.labels.layout import Problems, TableLayout
+from pcs_jax._tables.labels.layout import Problems, Segments, TableLayout
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 
 _FEW_EVENTS = 10
+# With fewer degrees of freedom, only a dispersion that chance would seldom give is believed.
+_FEW_DOF = 4
 
 
 class OutcomeKind(NamedTuple):
@@ -88,6 +90,55 @@ def check_events(statistics: CellStatistics, layout: TableLayout, options: Optio
 def event_variance(mean: np.ndarray, outcome: OutcomeKind, problems: Problems) -> np.ndarray:
     """The binomial or Poisson variance [C] of one trial, or of one unit of exposure."""
     return mean * (1 - mean / problems.expand(outcome.high))
+
+
+def pearson(
+    statistics: CellStatistics, outcome: OutcomeKind, problems: Problems
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' variance as a multiple of the binomial or Poisson one [P], and its dof [P]."""
+    if not outcome.events.any():
+        return np.zeros(problems.size), np.zeros(problems.size)
+    chance = event_variance(statistics.mean, outcome, problems)
+    usable = (chance > 0) & problems.expand(outcome.events)
+    dof = problems.sum(usable * np.maximum(statistics.count - 1, 0))
+    size = statistics.size_or_count()
+    return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
+
+
+def evidence_of_dispersion(spread: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Wilson and Hilferty's normal form of Pearson's χ²."""
+    return (np.cbrt(spread) - 1) * np.sqrt(4.5 * dof)
+
+
+def overdispersion(
+    statistics: CellStatistics,
+    size: np.ndarray,
+    outcome: OutcomeKind,
+    problems: Problems,
+    clustered: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The φ ≥ 1 [C] that multiplies each binomial or Poisson variance, and its dof [P].
+
+    That is Pearson's dispersion, or under clusters 1 + ρ·size/clusters with one ρ for the problem.
+    """
+    pairs = statistics.pairs
+    if pairs is None or not clustered:
+        spread, dof = pearson(statistics, outcome, problems)
+        # A row of one trial cannot vary more than its law says.
+        single = outcome.share & (problems.sum(size > statistics.count * (1 + 1e-9)) == 0)
+        believed = (dof >= _FEW_DOF) | (evidence_of_dispersion(spread, dof) > 2)
+        effect = problems.expand(np.where(believed & ~single, np.maximum(spread, 1), 1))
+    else:
+        cells, chance = (
+            Segments(pairs.cell, len(size)),
+            event_variance(statistics.mean, outcome, problems),
+        )
+        between, crowding = cells.sums(pairs.score**2 / pairs.share, pairs.share**2)
+        dof = problems.sum((chance > 0) * np.maximum(cells.count() - 1, 0))
+        excess = np.maximum(problems.sum(size * quotient(between, chance)) - dof, 0)
+        rho = quotient(excess, problems.sum((chance > 0) * size * (1 - crowding)))
+        effect = 1 + problems.expand(rho) * size * crowding
+    return effect, np.where(problems.sum(effect > 1) > 0, dof, np.inf)
 
 
 def dispersion(

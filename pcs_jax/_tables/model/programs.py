@@ -37,6 +37,7 @@ class EventCounts(NamedTuple):
     events: Any
     trials: Any = None
     exposure: Any = None
+    dof: Any = None  # of the dispersion by which the events and their sizes were scaled down
 
 
 class CellResults(NamedTuple):
@@ -110,7 +111,8 @@ def _solve(
     level: float | None,
 ) -> tuple[CellResults, ProblemResults]:
     if isinstance(statistics, EventCounts):
-        cells = Cells.from_counts(**statistics._asdict())
+        events, trials, exposure, dof = statistics
+        cells = replace(Cells.from_counts(events, trials=trials, exposure=exposure), dof=dof)
     else:
         cells = Cells(statistics.mean, statistics.variance, statistics.count, dof=statistics.dof)
     cells = replace(cells, covariance=covariance, _rows=RowRecord(sampling=sampling))

@@ -1,19 +1,23 @@
 """The raw means and their variances: from the rows' spread, from a law, or with a covariance."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from pcs_jax._arrays.status import Status
-from pcs_jax._cells.moments import Moments, WeightSums
 from pcs_jax._cells.sampling import Sampling
-from pcs_jax._cells.variance_rules import rule_variances, variances_follow_means
+from pcs_jax._cells.variance_rules import (
+    binomial_variances,
+    own_errors,
+    rule_variances,
+    variances_follow_means,
+)
 from pcs_jax._tables.labels.layout import Problems
 from pcs_jax._tables.model import outcomes
+from pcs_jax._tables.model.design_effects import as_moments
 from pcs_jax._tables.model.outcomes import OutcomeKind
 from pcs_jax._tables.model.programs import EventCounts, Summary
-from pcs_jax._tables.model.sandwich import Sandwich, sandwich
+from pcs_jax._tables.model.sandwich import ONE_CLUSTER, TOO_FEW_ROWS, Sandwich, sandwich
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 from pcs_jax._text.display import counted
@@ -39,10 +43,13 @@ def raw_means(
 ) -> RawMeans:
     """The means of rows, with the variances that the options call for."""
     columns = options.columns
+    by_law = columns.counted and options.variance in ("auto", "pooled")
+    if columns.correlated and (columns.covariates or options.method.accepts_covariance):
+        by_law = False
+    if options.method.outcome or by_law:
+        return _rates(statistics, problems, outcome, options)
     if columns.correlated:
         return _correlated_means(statistics, problems, outcome, options)
-    if options.method.outcome or (columns.counted and options.variance in ("auto", "pooled")):
-        return _rates(statistics, problems, outcome, options)
     return _independent_means(statistics, problems, outcome, options)
 
 
@@ -83,7 +90,8 @@ def _independent_means(
     statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
     """Means whose variances come from the spread of their rows, by a variance rule."""
-    moments, rule, auto = _moments(statistics), options.rule, options.variance == "auto"
+    moments = statistics.moments(options.columns.weight_type == "precision")
+    rule, auto = options.rule, options.variance == "auto"
     follow = np.zeros(problems.size, bool)
     if options.method.default_variance == "auto":
         follow = variances_follow_means(moments, problems.total)[problems.starts]
@@ -93,16 +101,21 @@ def _independent_means(
         if follow.any():
             pooled = rule_variances(moments, "pooled", problems.total, None)
             variance, dof = np.where(problems.expand(follow), pooled, (variance, dof))
+    source = _rule_in_words(rule, follow & auto)
+    if auto and outcome.share.any():
+        sparse, binomial = binomial_variances(moments, problems.total)
+        variance, dof = np.where(sparse, binomial, variance), np.where(sparse, np.inf, dof)
+        source = "binomial variances" if sparse.all() else source
 
     # Where the rule's variance would mislead, a raw mean's interval and contrasts take its own.
-    own = auto & (follow | (statistics.weighted is not None and rule == "cell"))
+    own = auto & (follow | (moments.weights is not None))
     scored = outcome.events & (auto | (problems.sum(moments.spread) == 0))
     sampling = outcome.sampling(problems)
     if own.any() or scored.any():
-        own_variance, own_dof = _own_variances(statistics)
+        own_variance, own_dof = own_errors(moments)
         binary = problems.expand(outcome.share & (options.columns.counted is None))
         # The law of a 0/1 row is known, so it needs no correction for a small sample.
-        plain = quotient(moments.spread * statistics.concentration(), moments.count)
+        plain = quotient(moments.spread * moments.design_effect(), moments.count**2)
         dispersion = outcomes.dispersion(
             statistics, np.where(binary, plain, own_variance), outcome, problems
         )
@@ -111,14 +124,15 @@ def _independent_means(
             dof=np.where(own_variance > 0, own_dof, np.maximum(dof, 1)),
             dispersion=dispersion * problems.expand(scored),
             exact=binary,
+            follows=problems.expand(follow),
         )
     unknown = problems.sum((dof == 0) & (moments.count > 0)) > 0
     return RawMeans(
         cells=Summary(moments.mean, variance, moments.count, dof),
         mean=statistics.mean,
         sampling=sampling,
-        problem_dof=problems.sum(np.maximum(statistics.count - 1, 0)),
-        source=_rule_in_words(rule, follow & auto),
+        problem_dof=problems.sum(np.where(dof == np.inf, dof, np.maximum(statistics.count - 1, 0))),
+        source=source,
         notes=_thin_notes(moments.spread == 0, moments.count)
         | _no_spread((variance == 0) & (dof > 0)),
         failures={Status.NO_VARIANCE.message: unknown},
@@ -142,49 +156,46 @@ def _rule_in_words(rule: str, pooled: np.ndarray) -> str:
     )
 
 
-def _moments(statistics: CellStatistics) -> Moments:
-    count, weighted = statistics.count, statistics.weighted
-    if weighted is None:
-        return Moments(count, statistics.mean, count * statistics.square)
-    sums: list[Any] = [weighted.total, weighted.concentration, weighted.tilt]
-    spread = quotient(count * weighted.sandwich, weighted.concentration)
-    return Moments(count, statistics.mean, spread, WeightSums(*sums))
-
-
-def _own_variances(statistics: CellStatistics) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of each mean from its own rows [C], and its degrees of freedom.
-
-    A heavy row pulls the mean toward itself, which hides its residual from the sandwich. The
-    jackknife (HC3) restores it, and under equal weights is s²/n.
-    """
-    dof = np.maximum(statistics.count - 1, 0)
-    if statistics.weighted is None:
-        return quotient(statistics.square, dof), dof
-    variance = quotient(statistics.weighted.jackknife * dof, statistics.count)
-    return variance, _effective_dof(statistics)
-
-
-def _effective_dof(statistics: CellStatistics) -> np.ndarray:
-    """One less than Kish's effective number of rows [C], and at least 1."""
-    return np.maximum(statistics.effective_count() - 1, 1)
-
-
 def _rates(
     statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
-    """Means whose variances are binomial or Poisson."""
-    mean = statistics.mean
+    """Means whose variances are binomial or Poisson, times any overdispersion."""
+    columns, mean, failures = options.columns, statistics.mean, {}
     size = statistics.effective_count() if statistics.size is None else statistics.size
-    trials = options.columns.trials is not None or options.method.outcome == "share"
+    dof = np.full(problems.size, np.inf)
+    source = "binomial variances" if outcome.share.all() else "Poisson variances"
+    if options.variance == "auto" or columns.cluster is not None:
+        clustered = columns.cluster is not None
+        effect, dof = outcomes.overdispersion(statistics, size, outcome, problems, clustered)
+        size = size / effect
+        if (effect > 1).any():
+            typical = "typically " if np.ptp(effect) else ""
+            source += f" times a dispersion of {typical}{np.median(effect):.3g}"
+    found = None
+    if columns.cluster is not None:
+        found = sandwich(statistics, problems, pooled=False, cluster_type=options.cluster_type)
+        assert found.clustering is not None
+        failures = {ONE_CLUSTER: problems.sum(found.clustering.per_cell() > 1) == 0}
+        alone = found.thin | (found.clustering.per_cell() == 1)
+        overall = quotient(problems.total(size * mean), problems.total(size))
+        law = quotient(outcomes.event_variance(overall, outcome, problems), size)
+        found = found.with_stand_ins(alone, law)
+        source += f", clustered by {columns.cluster}"
+    trials = columns.trials is not None or options.method.outcome == "share"
+    sizes = {"trials" if trials else "exposure": size}
     variance = outcomes.event_variance(mean, outcome, problems)
     return RawMeans(
-        cells=EventCounts(mean * size, **{"trials" if trials else "exposure": size}),
+        cells=EventCounts(mean * size, dof=problems.expand(dof), **sizes),
         mean=mean,
         sampling=outcome.sampling(problems)._replace(
-            variance=quotient(variance, size), dispersion=quotient(1, size)
+            variance=quotient(variance, size),
+            dof=problems.expand(dof),
+            dispersion=quotient(1, size),
         ),
-        problem_dof=np.full(problems.size, np.inf),
-        source="binomial variances" if outcome.share.all() else "Poisson variances",
+        problem_dof=dof if found is None else found.problem_dof,
+        source=source,
+        failures=failures,
+        sandwich=found,
         notes={
             "no events: se at the overall rate": (variance == 0) & (mean == 0),
             "only events: se at the overall rate": (variance == 0) & (mean > 0),
@@ -196,30 +207,55 @@ def _correlated_means(
     statistics: CellStatistics, problems: Problems, outcome: OutcomeKind, options: Options
 ) -> RawMeans:
     """Means with a covariance, from clusters or from the slopes that they share."""
-    columns, count = options.columns, statistics.count
+    columns, count, rule = options.columns, statistics.count, options.rule
+    precision = columns.weight_type == "precision"
     found = sandwich(
-        statistics, problems, pooled=options.rule == "pooled", cluster_type=options.cluster_type
+        statistics,
+        problems,
+        pooled=rule == "pooled",
+        cluster_type=options.cluster_type,
+        precision=precision,
     )
     auto, dof = options.variance == "auto" and options.cluster_type == "CR2", found.dof
-    if auto and found.clustering is None and statistics.weighted is not None:
-        dof = np.where(found.thin, dof, _effective_dof(statistics))
+    if auto and found.clustering is None and statistics.weighted is not None and not precision:
+        dof = np.where(found.thin, dof, np.maximum(statistics.effective_count() - 1, 1))
 
-    variance = found.correlated.covariance.diagonal()
+    variance = own = found.correlated.covariance.diagonal()
+    sampling, follow = outcome.sampling(problems), np.zeros(problems.size, bool)
+    failures, thin = found.failures, found.thin
+    classical = rule == "pooled" and found.clustering is None
+    if not (options.method.accepts_covariance or classical):
+        # The method weighs each cell by one variance, to which the variance rules can then apply.
+        moments = as_moments(statistics, found, problems, precision or bool(columns.counted))
+        follow = variances_follow_means(moments, problems.total)[problems.starts]
+        within, dof = rule_variances(moments, rule, problems.total, problems.expand(follow))
+        thin, direct = moments.spread == 0, quotient(within, moments.count)
+        failures = failures | {
+            ONE_CLUSTER if columns.cluster else TOO_FEW_ROWS: problems.sum(dof) == 0
+        }
+        found, variance = found.with_stand_ins(thin, direct), direct + found.from_slopes
+        follows = problems.expand(follow & auto) & ~thin
+        sampling = sampling._replace(variance=own * follows, follows=follows)
+
     scored = (auto and not columns.covariates) | (variance == 0)
-    dispersion = outcomes.dispersion(statistics, variance * ~found.thin, outcome, problems)
-    notes, source = _thin_notes(found.thin, count), f"{options.rule} variances"
+    dispersion = outcomes.dispersion(statistics, own * ~thin, outcome, problems)
+    notes, source = _thin_notes(thin, count), _rule_in_words(rule, follow & (rule == "auto"))
     if found.clustering is not None:
+        notes["one cluster: pooled variance"] = (found.clustering.per_cell() == 1) & ~found.thin
         notes["equal cluster means: pooled variance"] = found.clustering.balanced
-        source = f"clustered by {columns.cluster} ({options.cluster_type})"
+        clustered = f"clustered by {columns.cluster} ({options.cluster_type})"
+        source = clustered if rule == "cell" else f"{source}, {clustered}"
+    own_dof = np.where(sampling.follows, found.dof, dof)
     return RawMeans(
-        cells=Summary(found.mean, variance * count, count, dof),
-        mean=found.mean,
-        sampling=outcome.sampling(problems)._replace(
-            dof=np.maximum(dof, 1), dispersion=np.where(scored, dispersion, 0)
+        cells=Summary(found.fit.mean, variance * count, count, dof),
+        mean=found.fit.mean,
+        sampling=sampling._replace(
+            dof=np.maximum(own_dof, 1), dispersion=np.where(scored, dispersion, 0)
         ),
         problem_dof=found.problem_dof,
         source=source,
         notes=notes | _no_spread(variance == 0),
-        failures=found.failures,
+        failures=failures,
+        follow=follow,
         sandwich=found,
     )

@@ -48,13 +48,18 @@ def with_residual_noise(
     if not (scarce := scarce & (size > 2) & ((shared > 0) | bool(levels.ordered))).any():
         return means, reading
 
+    factor = np.ones(len(seen))
+    if options.columns.weight_type == "precision":
+        factor = reading.statistics.moments(precision=True).design_effect()
+        factor = quotient(factor * problems.expand(size), problems.total(factor))
+
     def with_variance(where: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> RawMeans:
         own, sampling = problems.expand(where), means.sampling
         unknown = Status.NO_VARIANCE.message
         return dataclasses.replace(
             means,
             cells=cells._replace(
-                variance=np.where(own, problems.expand(variance), cells.variance),
+                variance=np.where(own, factor * problems.expand(variance), cells.variance),
                 dof=np.where(own, problems.expand(dof), cells.dof),
             ),
             sampling=sampling._replace(

@@ -1,5 +1,7 @@
 """Reading a table that is in memory."""
 
+import dataclasses
+
 import numpy as np
 
 from pcs_jax._tables.labels.codes import encode
@@ -31,10 +33,13 @@ def read_eager(frame: Frame, columns: Columns) -> Reading:
 
     kept = {name: rows.apply(values) for name, values in numbers.items()}
     covariates = [kept[name] for name in columns.covariates]
+    cells, weight = placed.cells, None if columns.weights is None else kept[columns.weights]
+    if columns.weight_type == "frequency":
+        cells, weight = dataclasses.replace(cells, repeats=weight), None
     statistics = cell_statistics(
         kept[columns.y],
-        placed.cells,
-        weight=None if columns.weights is None else kept[columns.weights],
+        cells,
+        weight=weight,
         size=None if columns.size is None else kept[columns.size],
         cluster=None if clusters is None else rows.codes(clusters),
         covariates=np.column_stack(covariates) if covariates else None,

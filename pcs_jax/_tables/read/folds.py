@@ -6,7 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from pcs_jax._tables.labels.engines import renamed, with_plain_names, with_row_number
+from pcs_jax._tables.labels.engines import collect, renamed, with_plain_names, with_row_number
 from pcs_jax._tables.labels.frames import Table, columns_of, free_names, read_numbers
 from pcs_jax._tables.labels.layout import Problems, RowFilter, Segments, lay_out
 from pcs_jax._tables.options import Columns
@@ -36,6 +36,7 @@ class Blocks:
     fold: np.ndarray
     unit: np.ndarray  # blocks of different units are taken to be independent
     held_out: str  # what the folds are made of, in words
+    dealt_events: bool = False  # whether they are parts of each cell's events, and not of its rows
 
 
 def cut(
@@ -69,7 +70,9 @@ def row_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Genera
     """Rows dealt to the folds at random, alike in every engine that numbers them in order."""
     (fold,) = free_names(["fold"], (str(name).lower() for name in columns_of(table)))
     keys = rng.integers(1, _PRIME, 3).tolist()
-    if isinstance(table, nw.LazyFrame):
+    if columns.weight_type == "frequency":
+        table = _with_repeats_dealt(table, columns, fold, folds, rng)
+    elif isinstance(table, nw.LazyFrame):
         table, plain = with_plain_names(table)
         labels, numbers = (
             [plain[x] for x in part] for part in (columns.by + columns.groups, columns.numbers)
@@ -89,6 +92,28 @@ def row_blocks(table: Table, columns: Columns, folds: int, rng: np.random.Genera
         fold=read_numbers(labels, fold).astype(np.intp),
         unit=np.arange(len(cell)),
         held_out="rows",
+    )
+
+
+def _with_repeats_dealt(
+    table: Table, columns: Columns, name: str, folds: int, rng: np.random.Generator
+) -> Table:
+    """A copy of each row for each fold, with its repeats shared out at random, in memory."""
+    assert columns.weights is not None
+    names = list(dict.fromkeys(columns.by + columns.groups + columns.numbers))
+    if isinstance(table, nw.LazyFrame):
+        table, plain = with_plain_names(table)
+        table = collect(table.select([plain[x] for x in names])).rename(
+            {plain[x]: x for x in names}
+        )
+    frame = table[:, [table.columns.index(x) for x in names]]
+    repeats = np.nan_to_num(read_numbers(frame, columns.weights), posinf=0)
+    parts = 1.0 * rng.multinomial(repeats.astype(np.int64), np.full(folds, 1 / folds))
+    parts[np.arange(len(parts)), rng.integers(folds, size=len(parts))] += repeats % 1
+    row, fold = np.nonzero(parts)
+    added = {columns.weights: parts[row, fold], name: fold}
+    return nw.maybe_reset_index(frame[row]).with_columns(
+        nw.new_series(key, x, backend=frame.implementation) for key, x in added.items()
     )
 
 
@@ -160,7 +185,14 @@ def event_blocks(
     size = size[fold, cell].astype(float)
     sums = cell_statistics(events[fold, cell], Segments(np.arange(len(cell)), len(cell)), size=size)
     held_out = f"each cell's {'trials' if trials else 'exposure'}"
-    return Blocks(sums=sums, cell=cell, fold=fold, unit=np.arange(len(cell)), held_out=held_out)
+    return Blocks(
+        sums=sums,
+        cell=cell,
+        fold=fold,
+        unit=np.arange(len(cell)),
+        held_out=held_out,
+        dealt_events=True,
+    )
 
 
 def _draw_events(

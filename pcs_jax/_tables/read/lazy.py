@@ -39,7 +39,7 @@ _FOR_PAIRS = ("share", "concentration", "residual")
 class _Query:
     """The rows with our columns added, and what to ask of each group of them."""
 
-    table: LazyFrame  # y, w and t are null in a row that is left out
+    table: LazyFrame  # y, w, t and repeats are null in a row that is left out
     plain: dict[str, str]  # each of the user's columns' name in the table
     keys: list[str]  # the user's columns to group by
     screens: dict[str, Aggregate]  # the aggregates that count and check rows
@@ -71,7 +71,8 @@ def read_lazy(table: LazyFrame, columns: Columns) -> Reading:
             "collect it first"
         )
     query, d = _query(table, columns), nw.col("d")
-    if columns.weights is None and columns.size is None:
+    weighted = columns.weights is not None and columns.weight_type != "frequency"
+    if not weighted and columns.size is None:
         origin, terms = _origin(query.table), dict(row_terms(d))
         first = _run(query, query.table.with_columns(d=nw.col("y") - origin), terms, columns)
         statistics = _statistics(first, first, terms, origin, None, columns)
@@ -84,7 +85,7 @@ def read_lazy(table: LazyFrame, columns: Columns) -> Reading:
         first = _run(query, query.table, terms, columns)
         total, share = first.total("total"), nw.col("w") / nw.col("whole")
         cells = {"origin": first.total("weighted") / total, "whole": total}
-        both = columns.weights is not None and columns.size is not None
+        both = weighted and columns.size is not None
         terms = dict(row_terms(d, share, nw.col("t") if both else None))
         for_pairs = {} if columns.cluster is None else {"share": share, "residual": d}
         sums = _run_again(query, first, columns, cells, terms | for_pairs)
@@ -141,6 +142,8 @@ def _screened(
         for name in (columns.weights, columns.size)
     )
     size = nw.when(kept).then(size)
+    if columns.weight_type == "frequency":
+        added["repeats"], weight = nw.when(kept).then(weight), nw.lit(1.0, nw.Float64)
     return added | {"y": number[columns.y] / size, "w": weight * size, "t": size}
 
 
@@ -185,6 +188,9 @@ def _run(
 ) -> _Sums:
     """One pass, which sums ``terms`` in each group."""
     keys = [query.plain[name] for name in query.keys]
+    if columns.weight_type == "frequency":
+        repeats = nw.col("repeats")
+        terms = {name: term * repeats for name, term in terms.items()} | {"repeats": repeats}
     asked = {name: Aggregate("sum", name) for name in terms} | {"count": Aggregate("count", "y")}
     if screen:
         asked |= query.screens
@@ -229,13 +235,14 @@ def _statistics(
     first: _Sums, sums: _Sums, terms: Iterable[str], origin: Any, total: Any, columns: Columns
 ) -> CellStatistics:
     """The statistics from the ``terms`` about the ``origin``. ``total`` is Σw, or else None."""
-    count, pairs = sums.total("count"), None
+    counter = "repeats" if columns.weight_type == "frequency" else "count"
+    count, pairs = sums.total(counter), None
     whole = np.ones(len(count), bool)
     if "fraction" in first.numbers.columns:
         whole = first.extreme("fraction", np.maximum) == 0
     if columns.cluster is not None:
         frame, rows, _, cells, _ = sums.placed
-        size, score = sums.of_groups("count"), sums.of_groups("first")
+        size, score = sums.of_groups(counter), sums.of_groups("first")
         if total is None:
             each = cells.expand(1 / count)
             share, concentration, residual, score = size * each, size * each**2, score, score * each

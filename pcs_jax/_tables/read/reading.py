@@ -37,4 +37,4 @@ class Reading:
 
     @property
     def rows_used(self) -> int:
-        return int(self.statistics.count.sum()) if self.count is None else len(self.count)
+        return round(self.statistics.count.sum()) if self.count is None else len(self.count)

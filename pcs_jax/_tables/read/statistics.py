@@ -13,13 +13,12 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcs_jax._cells.moments import LEAST_REMAINDER, Moments, WeightSums
 from pcs_jax._tables.labels.codes import Codes, cross, densify
 from pcs_jax._tables.labels.layout import Problems, Segments
 
 # Rows whose temporaries stay in the processor's cache.
 _CHUNK = 2**15
-# The least 1 − p that the jackknife divides by.
-LEAST_REMAINDER = 1e-8
 # Numbers that differ by this share of their size differ only in how they were rounded.
 ROUNDING = 4 * float(np.finfo(float).eps)
 
@@ -30,6 +29,7 @@ class Weighted(NamedTuple):
     total: np.ndarray  # Σw
     concentration: np.ndarray  # Σp²
     tilt: np.ndarray  # Σp²e
+    cubes: np.ndarray  # Σp³
     sandwich: np.ndarray  # Σp²e²
     jackknife: np.ndarray  # Σp²e²/max(1 − p, LEAST_REMAINDER)²
 
@@ -86,6 +86,17 @@ class CellStatistics:
             return 1 / np.maximum(self.count, 1)
         return self.weighted.concentration
 
+    def moments(self, precision: bool = False) -> Moments:
+        """What the variance rules work from. The weights are relative, or else a ``precision``."""
+        count, weighted = self.count, self.weighted
+        if weighted is None:
+            return Moments(count, self.mean, count * self.square)
+        if precision:
+            return Moments(count, self.mean, weighted.total * self.square, precision=weighted.total)
+        spread = quotient(count * weighted.sandwich, weighted.concentration)
+        sums = WeightSums(*(getattr(weighted, name) for name in WeightSums._fields))
+        return Moments(count, self.mean, spread, sums)
+
     def size_or_count(self) -> np.ndarray:
         """Each cell's trials or exposure, or else its rows [C]."""
         return self.count if self.size is None else self.size
@@ -108,6 +119,7 @@ def row_terms(d: Any, share: Any = None, size: Any = None) -> Iterator[tuple[str
     yield "third", power
     if share is not None:
         yield "concentration", share * share
+        yield "cubes", share * share * share
         yield "tilt", share * score
         yield "sandwich", score * score
         # Clipping skips a null on some engines, but the score keeps it.
@@ -142,8 +154,8 @@ def from_sums(
     mean, weighted = origin + sums["first"], None
     sums = _shifted(sums, -sums["first"])
     if total is not None:
-        sandwich = np.maximum(sums["sandwich"], 0)
-        weighted = Weighted(total, sums["concentration"], sums["tilt"], sandwich, sums["jackknife"])
+        sums["sandwich"] = np.maximum(sums["sandwich"], 0)
+        weighted = Weighted(total, *(sums[name] for name in Weighted._fields[1:]))
     if "inverse_size" in sums:
         others["size"] = quotient(1, sums["inverse_size"])
     square, cube = np.maximum(sums["second"], 0), sums["third"]
@@ -164,7 +176,8 @@ def cell_statistics(
 ) -> CellStatistics:
     """The statistics of finite rows [n], with positive ``weight`` and ``size``.
 
-    ``size`` is each row's trials or exposure, and y then counts its events. Every cell has a row.
+    ``size`` is each row's trials or exposure, and y then counts its events. Every cell has a row,
+    and ``cells`` says how often each is repeated.
     """
     relative = weight is not None
     if weight is not None:
@@ -193,7 +206,8 @@ def cell_statistics(
 
     # Two more passes, which most outcomes that are measured rather than counted can skip.
     nearly_equal = (count > 1) & (reach <= 1e-9 * np.abs(origin).max())
-    if weight is not None or nearly_equal.any() or any(x.any() for _, x in _whole_rows(y)):
+    weighted = weight is not None or cells.repeats is not None
+    if weighted or nearly_equal.any() or any(x.any() for _, x in _whole_rows(y)):
         low, high = cells.extreme(np.minimum, y), cells.extreme(np.maximum, y)
     else:
         low, high = origin - reach, origin + reach
@@ -205,7 +219,7 @@ def cell_statistics(
         rows = Pairs(
             cells.index, cluster.values, 1 + 0 * y, share, share**2, share * residual, residual
         )
-        pairs, pair = sum_pairs(rows)
+        pairs, pair = sum_pairs(rows, cells.repeats)
     return from_sums(
         sums,
         origin,
@@ -240,6 +254,7 @@ def merge(parts: CellStatistics, cells: Segments, cluster: Any = None) -> CellSt
         terms = {name: term * cells.expand(count) for name, term in terms.items()}
     else:
         terms |= {name: own[name] * share**2 for name in ("concentration", "tilt", "sandwich")}
+        terms["cubes"] = own["cubes"] * share**3
         remainder = np.maximum(1 - share * own["concentration"], LEAST_REMAINDER)
         terms["jackknife"] = terms["sandwich"] / remainder**2
     if parts.size is not None:
@@ -263,10 +278,10 @@ def merge(parts: CellStatistics, cells: Segments, cluster: Any = None) -> CellSt
     )
 
 
-def sum_pairs(items: Pairs) -> tuple[Pairs, np.ndarray]:
+def sum_pairs(items: Pairs, repeats: np.ndarray | None = None) -> tuple[Pairs, np.ndarray]:
     """The sums over the items that have one cell and one cluster, and each item's pair."""
     index, example = densify(cross([Codes(x, int(x.max()) + 1) for x in items[:2]]))
-    sums = Segments(index, len(example)).sums(*items[2:])
+    sums = Segments(index, len(example), repeats=repeats).sums(*items[2:])
     return Pairs(items.cell[example], items.cluster[example], *sums), index
 
 

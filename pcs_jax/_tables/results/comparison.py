@@ -35,8 +35,9 @@ class Comparison(Stored):
             "relative_error_se": se,
         }
         self._critical = float(special.stdtrit(max(parts.shape[1] - 1, 1), 0.975))
-        behind, behind_se = _relative(parts, parts[0])
-        self._tied = behind - 1 <= self._critical * behind_se + _NEGLIGIBLE
+        behind, units = parts - parts[0], parts.shape[1]
+        behind_se = behind.std(1) * units / np.sqrt(max(units - 1, 1))
+        self._tied = behind.sum(1) <= self._critical * behind_se + _NEGLIGIBLE * parts[0].sum()
         self._remarks, self._outcome, self._backend = remarks, outcome, backend.value
 
     @property
