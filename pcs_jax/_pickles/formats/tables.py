@@ -68,7 +68,7 @@ def _record(tag: str, names: str = "", values: Any = (), **fields: Any) -> State
 
 
 def _fit(state: State) -> State:
-    old = vars(state["_found"])
+    old: State = dict(vars(state["_found"]))
     layout, target, levels = old["layout"], old["target"], old.get("levels")
     cells = _record(
         "cell results", "se dof estimate lower upper fitted unseen effects", old["cells"]
@@ -76,7 +76,7 @@ def _fit(state: State) -> State:
     cells.setdefault("unseen", cells["fitted"])
     unlimited = np.full(layout.problems.size, np.inf)
     # What 869c94d did not yet have.
-    found = {
+    found: State = {
         "rows_used": int(old["rows"].kept.sum()),
         "cautions": {},
         "limits": (-unlimited, unlimited),

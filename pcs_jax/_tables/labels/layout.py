@@ -123,7 +123,8 @@ class TableLayout:
         return describe_row(self.keys, self.keys.columns, cell)
 
 
-TableLayout.keys = _HeldNative()  # type: ignore[assignment, misc]
+# In the class's body, this would be taken for the field's default.
+TableLayout.keys = _HeldNative()  # type: ignore[assignment]
 
 
 class Placement(NamedTuple):
@@ -138,7 +139,7 @@ class Placement(NamedTuple):
 
 def describe_row(frame: Frame, names: list[str], row: int | np.integer) -> str:
     """Such as ``state = 'NJ', year = 1992``, with a long label cut short."""
-    labels = take_rows(frame, names, np.array([row])).row(0)
+    labels = take_rows(frame, names, np.array([row])).rows()[0]
     return ", ".join(f"{name} = {label!r:.200}" for name, label in zip(names, labels, strict=True))
 
 

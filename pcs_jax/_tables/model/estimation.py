@@ -1,5 +1,7 @@
 """From a table's cells to everything that a fit finds: the one way through the model."""
 
+import functools
+
 import numpy as np
 
 from pcs_jax._arrays.status import Status
@@ -35,8 +37,9 @@ def estimate(reading: Reading, options: Options) -> Findings:
     else:
         means = given_means(statistics, problems, reading.given, options)
 
-    means, started = with_residual_noise(reading, means, options, lambda *x: _solve(*x, options))
-    cells, solved = _solve(means, started, options)
+    solve = functools.partial(_solve, options=options)
+    means, started = with_residual_noise(reading, means, options, solve)
+    cells, solved = solve(means, started)
     trouble = _trouble(solved.status, means, layout)
     if (solved.status > Status.NOT_CONVERGED).all():
         scope = "any by group" if problems.size > 1 else repr(columns.y)

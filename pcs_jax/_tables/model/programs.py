@@ -132,7 +132,7 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
     if (sampling := sampling_of(solution.task.cells, problem.count)) is not None:
         estimate = jnp.clip(estimate, sampling.low, sampling.high)
-    more = smoother.for_tables() if hasattr(smoother, "for_tables") else ({}, {})
+    more: Any = smoother.for_tables() if hasattr(smoother, "for_tables") else ({}, {})
     of_cells, of_problem = jax.tree.map(solution.answer, more)
     per_cell = CellResults(
         se=jnp.where(problem.observed, root(problem.variance), jnp.nan),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcs_jax._tables.labels.codes import Codes, cross, densify, distinct_labels
-from pcs_jax._tables.labels.frames import is_numeric, read_numbers
+from pcs_jax._tables.labels.frames import holds_numbers, read_numbers
 from pcs_jax._tables.labels.layout import Placement, Problems, TableLayout
 
 MAX_COLUMNS = 500
@@ -28,7 +28,7 @@ def read_target(placed: Placement, names: list[str]) -> Target | None:
         return None
     frame, values, labels = placed.frame, {}, {}
     for name in names:
-        if is_numeric(frame.get_column(name).dtype):
+        if holds_numbers(frame.get_column(name)):
             column = read_numbers(frame, name)
             missing = ~np.isfinite(column)
         else:
