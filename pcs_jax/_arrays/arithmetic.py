@@ -2,10 +2,14 @@
 
 import functools
 import operator
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from pcs_jax._arrays.settings import usual_promotion
 
 # XLA cannot vectorise a reduction over a short last axis, but it can vectorise a sum of its slices.
 UNROLL_LIMIT = 8
@@ -52,7 +56,27 @@ def dominant_entry(size: Array) -> Array:
 def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The quotient, or zero with a finite gradient where the denominator is zero."""
     nonzero = jnp.not_equal(denominator, 0)
-    return jnp.where(nonzero, numerator, 0) / jnp.where(nonzero, denominator, 1)
+    return quotient(jnp.where(nonzero, numerator, 0), jnp.where(nonzero, denominator, 1))
+
+
+@jax.custom_jvp
+def quotient(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """Division, whose usual derivative squares the denominator and so overflows in float32."""
+    return jnp.divide(numerator, denominator)
+
+
+@functools.partial(quotient.defjvp, symbolic_zeros=True)
+@usual_promotion()
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result, (above, below) = quotient(*primals), tangents
+    if _is_zero(below):
+        return result, jnp.broadcast_to(above, result.shape) * quotient(1, primals[1])
+    change = -result * below if _is_zero(above) else above - result * below
+    return result, change * quotient(1, primals[1])
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
 def root(x: Array) -> Array:

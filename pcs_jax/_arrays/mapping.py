@@ -28,19 +28,29 @@ from pcs_jax._arrays.settings import no_mesh, usual_promotion
 
 
 def map_problems(
-    solve: Callable[..., Any], arrays: Sequence[Array], ranks: Sequence[int], route: Route
+    solve: Callable[..., Any],
+    arrays: Sequence[Array],
+    ranks: Sequence[int],
+    route: Route,
+    *,
+    results: Any = None,
 ) -> Any:
-    """``solve`` over the axes in front of each array's last ``rank`` ones, which broadcast."""
+    """``solve`` over the axes in front of each array's last ``rank`` ones, which broadcast.
+
+    Given the types of one problem's ``results``, ``solve`` is not traced if a kernel runs instead.
+    It must then close over no traced value.
+    """
     shapes = [
         jax.ShapeDtypeStruct(x.shape[x.ndim - rank :], x.dtype)
         for x, rank in zip(arrays, ranks, strict=True)
     ]
-    program, structure = _trace(solve, shapes, route)
+    program, structure = _make_program(solve, shapes, route, results)
 
     def run(*arrays: Array) -> Any:
-        closes_over_tracers = any(isinstance(x, jax.core.Tracer) for x in program.jaxpr.consts)
-        if closes_over_tracers or program.jaxpr.effects:
-            return vectorize(usual_promotion()(solve), ranks)(*arrays)
+        if results is None:
+            closes_over_tracers = any(isinstance(x, jax.core.Tracer) for x in program.jaxpr.consts)
+            if closes_over_tracers or program.jaxpr.effects:
+                return vectorize(usual_promotion()(solve), ranks)(*arrays)
         return jax.tree.unflatten(structure, _bind(program, *arrays))
 
     return keep_sharding(run, ranks)(*arrays)
@@ -51,27 +61,40 @@ class _Program:
     """A function of one problem's arrays that returns a list, and its trace."""
 
     solve: Callable[..., list[Array]]
-    jaxpr: Any
+    in_avals: list[Any]
+    out_avals: list[Any]
+    trace: Callable[[], Any]
     route: Route
     # Set if this is a derivative, which is linear in the arguments after the first ``fixed``.
     transpose: Callable[[], "_Program"] | None = None
     fixed: int = 0
 
     @property
+    def jaxpr(self) -> Any:
+        return self.trace()[0]
+
+    @property
     def ranks(self) -> list[int]:
-        return [x.ndim for x in self.jaxpr.in_avals]
+        return [x.ndim for x in self.in_avals]
 
     def __repr__(self) -> str:
         return repr(self.route)
 
 
-def _trace(solve: Callable[..., Any], types: Sequence[Any], route: Route) -> tuple[_Program, Any]:
-    solve = usual_promotion()(solve)
-    with no_mesh():
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]
-        jaxpr, results = jax.make_jaxpr(solve, return_shape=True)(*shapes)
-    program = _Program(lambda *arrays: jax.tree.leaves(solve(*arrays)), jaxpr, route)
-    return program, jax.tree.structure(results)
+def _make_program(
+    solve: Callable[..., Any], types: Sequence[Any], route: Route, results: Any = None
+) -> tuple[_Program, Any]:
+    solve, x64 = usual_promotion()(solve), jax.config.read("jax_enable_x64")
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in types]
+
+    @functools.cache
+    def trace() -> Any:
+        with no_mesh(), jax.enable_x64(x64):
+            return jax.make_jaxpr(solve, return_shape=True)(*shapes)
+
+    outputs, structure = jax.tree.flatten(trace()[1] if results is None else results)
+    program = _Program(lambda *x: jax.tree.leaves(solve(*x)), shapes, outputs, trace, route)
+    return program, structure
 
 
 def _varying_axes(array_type: Any) -> frozenset[Any]:
@@ -101,7 +124,7 @@ def _result_types(*types: Any, program: _Program) -> list[Any]:
     sharding = batch_sharding(types, program.ranks) or types[0].sharding.update(spec=jax.P())
     return [
         types[0].update(shape=batch + x.shape, dtype=x.dtype, weak_type=False, sharding=sharding)
-        for x in program.jaxpr.out_avals
+        for x in program.out_avals
     ]
 
 
@@ -115,7 +138,7 @@ def _add_batch_axis(arrays: Sequence[Array], axes: Sequence[Any], *, program: _P
 
 
 def _lower(ctx: Any, *operands: Any, program: _Program, platform: str) -> Any:
-    return lower(ctx, operands, program.jaxpr, program.route, platform)
+    return lower(ctx, operands, program, platform)
 
 
 def _is_float(x: Any) -> bool:
@@ -153,7 +176,7 @@ def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], *, program:
 
 def _derivative(program: _Program, moving: list[int]) -> _Program:
     """The linear map from the changes of the ``moving`` arrays to those of the float results."""
-    inputs, work = program.jaxpr.in_avals, program.route.work
+    inputs, work = program.in_avals, program.route.work
 
     def floats(*arrays: Array) -> list[Array]:
         return list(filter(_is_float, program.solve(*arrays)))
@@ -168,12 +191,20 @@ def _derivative(program: _Program, moving: list[int]) -> _Program:
         # An empty result tells the kernel that this cotangent is not wanted.
         return [pulled.get(i, jnp.zeros(0, x.dtype)) for i, x in enumerate(arrays) if _is_float(x)]
 
+    outputs = list(filter(_is_float, program.out_avals))
+
     def transpose() -> _Program:
-        types = [*inputs, *filter(_is_float, program.jaxpr.out_avals)]
-        traced, _ = _trace(backward, types, Route(work, program.route.backward))
+        pulled = [
+            x if i in moving else jax.ShapeDtypeStruct((0,), x.dtype)
+            for i, x in enumerate(inputs)
+            if _is_float(x)
+        ]
+        route = Route(work, program.route.backward)
+        traced, _ = _make_program(backward, [*inputs, *outputs], route, pulled)
         return dataclasses.replace(traced, transpose=lambda: linear, fixed=len(inputs))
 
-    traced, _ = _trace(forward, [*inputs, *(inputs[i] for i in moving)], Route(work))
+    types = [*inputs, *(inputs[i] for i in moving)]
+    traced, _ = _make_program(forward, types, Route(work), outputs)
     linear = dataclasses.replace(traced, transpose=transpose, fixed=len(inputs))
     return linear
 
@@ -184,7 +215,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, program: _Program) -> 
         raise TypeError("shrinkage is not linear in its inputs: transpose its jvp or its vjp")
 
     def nonempty(values: Sequence[Any], of: _Program) -> list[Any]:
-        return [x for x, one in zip(values, of.jaxpr.out_avals, strict=True) if one.size]
+        return [x for x, one in zip(values, of.out_avals, strict=True) if one.size]
 
     transposed = program.transpose()
     given = map(ad.instantiate_zeros, nonempty(cotangents, program))

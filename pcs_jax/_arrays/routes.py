@@ -41,25 +41,25 @@ class Route:
     alone: bool = False
 
 
-def lower(ctx: Any, operands: Sequence[Any], jaxpr: Any, route: Route, platform: str) -> Any:
-    """One problem's ``jaxpr`` over a batch: as a kernel, whole, or in blocks."""
+def lower(ctx: Any, operands: Sequence[Any], program: Any, platform: str) -> Any:
+    """One problem's ``program`` over a batch: as a kernel, whole, or in blocks."""
 
     def plain(types: Sequence[Any]) -> list[Any]:
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in types]
 
-    ranks = [x.ndim for x in jaxpr.in_avals]
+    ranks, route = program.ranks, program.route
     batch, devices = batch_shape(ctx.avals_in, ranks), _device_count(ctx.module_context)
     exporting = ctx.module_context.lowering_parameters.for_export
     with no_mesh(), usual_promotion():
         ctx = ctx.replace(avals_in=plain(ctx.avals_in), avals_out=plain(ctx.avals_out))
         wanted = route.kernel and platform == "cpu" and cpu_route.value == "kernels"
-        if wanted and not exporting and kernel_takes(str(route.kernel), jaxpr, route.constants):
+        if wanted and not exporting and kernel_takes(str(route.kernel), program, route.constants):
             return lower_kernel(ctx, operands, str(route.kernel), route.constants, batch, devices)
-        solve = core.jaxpr_as_fun(jaxpr)
+        solve = core.jaxpr_as_fun(program.jaxpr)
         compute = vectorize(solve, ranks)
         if all(isinstance(length, int) for length in batch):
             compute = in_blocks(
-                solve, ranks, _block(jaxpr, route, math.prod(batch), platform), devices
+                solve, ranks, _block(program.jaxpr, route, math.prod(batch), platform), devices
             )
         return mlir.lower_fun(compute)(ctx, *operands)
 

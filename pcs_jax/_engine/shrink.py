@@ -11,10 +11,15 @@ from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Shrinkage, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
 from pcs_jax._protocol.method import Method, method_name
+from pcs_jax._text.names import MethodName
 
 
 def shrink(
-    cells: Cells, method: str | Method = "pcs", *, target: Any = None, oracle: Cells | None = None
+    cells: Cells,
+    method: MethodName | Method = "pcs",
+    *,
+    target: Any = None,
+    oracle: Cells | None = None,
 ) -> Shrinkage:
     """Shrink the means of each problem toward each other (eq. 3.7 for PCS).
 
@@ -32,7 +37,7 @@ def shrink(
     return shrink_task(make_task(cells, method, target, oracle))
 
 
-def weights(cells: Cells, method: str | Method = "pcs", *, target: Any = None) -> Array:
+def weights(cells: Cells, method: MethodName | Method = "pcs", *, target: Any = None) -> Array:
     """The weights ω [..., J, J] for which ``estimate == ω @ mean`` (eq. 3.6 for PCS).
 
     The arguments are those of ``shrink``. An empty cell has a column of zeros, and a problem
@@ -41,7 +46,7 @@ def weights(cells: Cells, method: str | Method = "pcs", *, target: Any = None) -
     return _weights(_linear(make_task(cells, method, target)))
 
 
-def penalties(cells: Cells, method: str | Method = "pcs") -> Array:
+def penalties(cells: Cells, method: MethodName | Method = "pcs") -> Array:
     """The penalties λ [..., J, J] of eq. 2.2 that give the method's estimates.
 
     λ_kj = n_k ω_kj/ω_kk inverts eq. 3.3. The diagonal is zero, as are the row and column of an

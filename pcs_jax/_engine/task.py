@@ -80,17 +80,18 @@ def _conform(name: str, cells: Any) -> tuple[Cells, tuple[int, ...]]:
 
 def check_options(method: Method, *, target: bool = False, covariance: bool = False) -> None:
     """Refuse a target or a covariance that the method cannot honour."""
-    for option, asked, what in (
-        ("target", target, "a target"),
-        ("covariance", covariance, "a covariance between cells, as from cluster or covariates"),
+    diagonal = "give Cells.from_estimates its diagonal if the correlations are small"
+    for option, asked, what, otherwise in (
+        ("target", target, "a target", "leave the target out"),
+        ("covariance", covariance, "a covariance between cells", diagonal),
     ):
         if asked and not getattr(method, f"accepts_{option}"):
             able = [
                 key for key, cls in named_methods().items() if getattr(cls, f"accepts_{option}")
             ]
             raise ValueError(
-                f"method {method_name(method)} cannot use {what}; "
-                f"leave that out, or use {' or '.join(able)}"
+                f"method {method_name(method)} cannot use {what}; use {' or '.join(able)}, "
+                f"or {otherwise}"
             )
 
 

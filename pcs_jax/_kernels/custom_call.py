@@ -19,12 +19,14 @@ def kernels_available() -> bool:
     return library.load().bridge is not None
 
 
-def kernel_takes(name: str, jaxpr: Any, constants: tuple[float, ...]) -> bool:
-    """Whether a kernel of this name is loaded, and declares the arrays of one problem's jaxpr."""
-    operands = list(jaxpr.in_avals)
+def kernel_takes(name: str, program: Any, constants: tuple[float, ...]) -> bool:
+    """Whether a kernel of this name is loaded, and declares the arrays of one problem."""
+    operands = list(program.in_avals)
     if constants:
         operands.append(jax.ShapeDtypeStruct((len(constants),), operands[0].dtype))
-    return any(fits(signature, operands, jaxpr.out_avals) for signature in library.signatures(name))
+    return any(
+        fits(signature, operands, program.out_avals) for signature in library.signatures(name)
+    )
 
 
 def lower_kernel(

@@ -29,6 +29,7 @@ class GeneralizedRidge(Method):
 
     name: ClassVar[str] = "grr"
     parameter_shapes: ClassVar[dict[str, str]] = {"penalty": "J"}
+    _kernels: ClassVar[dict[str, str]] = {"estimates": "grr.estimates"}
 
     penalty: Array | None
 

@@ -4,21 +4,16 @@ import functools
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pcs_jax._arrays.arithmetic import dominant_entry, sum_of_others, total
-from pcs_jax._arrays.status import Status, flag
-from pcs_jax._methods.families.penalized import (
-    GivenOrSolved,
-    Standardized,
-    product_penalty,
-    standardize,
-)
+from pcs_jax._methods.families.penalized import GivenOrSolved, product_penalty
+from pcs_jax._methods.kernel_risk import Standardized, expand, risk, standardize
 from pcs_jax._methods.ridge import best_ridge_penalty
-from pcs_jax._protocol.method import Smoother
+from pcs_jax._protocol.method import Smoother, tuned_kernels
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._solvers.descent import make_solver
-from pcs_jax._solvers.minimize import minimize
+from pcs_jax._solvers.descent import Objective, Solver, descend, make_solver
+from pcs_jax._solvers.implicit import implicit_minimum
+from pcs_jax._solvers.lanes import in_lanes
 
 # The ratio of the largest count to the smallest below which one start is enough.
 _BALANCED = 2.0
@@ -40,40 +35,36 @@ class Kernel(GivenOrSolved):
 
     name: ClassVar[str] = "kernel"
     parameter_shapes: ClassVar[dict[str, str]] = {"penalty": "J"}
+    _kernels: ClassVar[dict[str, str]] = tuned_kernels("kernel")
 
     def fit(self, problem: Problem) -> Smoother:
         ones = jnp.ones_like(problem.mean)
         if self.penalty is not None:
             return product_penalty(problem, ones, self.penalty)
 
-        cells = standardize(problem)
-        ridge, _ = best_ridge_penalty(lax.stop_gradient(cells), make_solver(None, None))
-        unit = lax.stop_gradient(jnp.where(ridge > 0, ridge, 1))
-        cells = cells._replace(count=cells.count / unit)
-        starts = _starts(lax.stop_gradient(cells))
-        u, converged = minimize(_objective, cells, starts, self._solver())
-        penalty = unit * _penalty(u, cells)
-        return product_penalty(problem, ones, penalty, flag(~converged, Status.NOT_CONVERGED))
+        arrays = problem.deviation, problem.variance, problem.count
+        found, status = self._search(_best_penalties, arrays, ones.shape, copies=32)
+        free = found > 0
+        unit = jnp.where(free.any(), jnp.where(free, found, jnp.inf).min(), 1)
+        u = implicit_minimum(_gradient, jnp.log1p(found / unit), free, standardize(*arrays, unit))
+        return product_penalty(problem, ones, unit * jnp.expm1(u), status)
 
     def _work(self, num_cells: int) -> int:
         return num_cells if self.penalty is not None else 128 * num_cells
 
 
-def _penalty(u: Array, cells: Standardized) -> Array:
-    """Linear in u near the bound at 0, and exponential beyond the ridge penalty at 1."""
-    return (jnp.exp(u) - 1) * cells.observed
+def _best_penalties(solver: Solver, *arrays: Array) -> tuple[Array, Array]:
+    """The λ_j [J] from the deviations, variances and counts, and whether they converged."""
+    ridge, _ = best_ridge_penalty(make_solver(None, None), *arrays)
+    unit = jnp.where(ridge > 0, ridge, 1)
+    cells = standardize(arrays[0], arrays[1], arrays[2], unit)
+    search = functools.partial(descend, Objective(risk, expand), solver)
+    u, converged = in_lanes(search, cells, _starts(cells))
+    return unit * jnp.expm1(u) * cells.observed, converged
 
 
-def _objective(u: Array, cells: Standardized) -> Array:
-    return _risk(_penalty(u, cells), cells)
-
-
-def _risk(penalty: Array, cells: Standardized) -> Array:
-    others = functools.partial(sum_of_others, dominant=dominant_entry(penalty))
-    lent = others(penalty)
-    bias = others(penalty * cells.deviation) - lent * cells.deviation
-    variance = cells.count**2 * cells.variance + others(penalty**2 * cells.variance)
-    return total(cells.loss_weight * (bias**2 + variance) * (1 / (cells.count + lent)) ** 2)
+def _gradient(u: Array, cells: Standardized) -> Array:
+    return expand(u, cells)[1]
 
 
 def _starts(cells: Standardized) -> Array:

@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pcs_jax._arrays.arithmetic import ratio, total
-from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.routes import Route
-from pcs_jax._protocol.method import Method, Smoother
+from pcs_jax._protocol.method import Method, Smoother, tuned_kernels
 from pcs_jax._protocol.problem import Problem
+from pcs_jax._solvers.search import run_search
 
 
 class Mallows(Method):
@@ -25,17 +25,14 @@ class Mallows(Method):
     name: ClassVar[str] = "mallows"
     continuous: ClassVar[bool] = False
     max_cells: ClassVar[int] = 9
+    _kernels: ClassVar[dict[str, str]] = tuned_kernels("mallows")
 
     def fit(self, problem: Problem) -> Smoother:
-        count, within = problem.count, problem.count * problem.variance
-        dof = jnp.maximum(count - 1, 0)
-        dof = jnp.where(total(dof) > 0, dof, problem.observed)
-        pooled = ratio(total(dof * within), total(dof))
-
-        size = len(count)
-        data = lax.stop_gradient([count, problem.deviation, pooled])
+        count, size = problem.count, len(problem.count)
         # A map of its own, so that its large scratch space is bounded however it is batched.
-        block = map_problems(_best_partition, data, [1, 1, 0], Route(_partitions(size)[1].size))
+        route = Route(size * len(_partitions(size)[2]), self._kernel("search"))
+        arrays = problem.deviation, problem.variance, count
+        block, _ = run_search(_best_partition, arrays, (size,), route)
         shares = jnp.where(block[:, None] == block, count[:, None], 0)
 
         def apply(mean: Array) -> Array:
@@ -47,13 +44,16 @@ class Mallows(Method):
         return num_cells**2
 
 
-def _best_partition(count: Array, deviation: Array, pooled: Array) -> Array:
-    """The block [J] of each cell."""
+def _best_partition(deviation: Array, variance: Array, count: Array) -> tuple[Array, Array]:
+    """The block [J] of each cell, and that it was found."""
+    dof = jnp.maximum(count - 1, 0)
+    dof = jnp.where(total(dof) > 0, dof, count > 0)
+    pooled = ratio(total(dof * count * variance), total(dof))
     members, blocks, block_of_cell = _partitions(len(count))
     rows = jnp.where(members, count[:, None], 0)
     centre = ratio(total(rows * deviation[:, None]), total(rows))
     cost = total(rows * (deviation[:, None] - centre) ** 2) + 2 * pooled * (total(rows) > 0)
-    return jnp.asarray(block_of_cell)[jnp.argmin(total(cost[blocks]))]
+    return jnp.asarray(block_of_cell, count.dtype)[jnp.argmin(total(cost[blocks]))], jnp.array(True)
 
 
 @functools.cache

@@ -1,25 +1,16 @@
 """Ridge: one penalty for all pairs of cells."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, ratio, total
-from pcs_jax._arrays.status import Status, flag
-from pcs_jax._methods.families.penalized import (
-    GivenOrSolved,
-    Standardized,
-    distance_to_others,
-    product_penalty,
-    standardize,
-)
-from pcs_jax._protocol.method import Smoother
+from pcs_jax._arrays.arithmetic import any_of, quotient, ratio, total
+from pcs_jax._methods.families.penalized import GivenOrSolved, distance_to_others, product_penalty
+from pcs_jax._protocol.method import Smoother, tuned_kernels
 from pcs_jax._protocol.problem import Problem
 from pcs_jax._solvers.descent import Solver
-from pcs_jax._solvers.scalar import minimize_scalar
-
-_GRID_POINTS = 32
+from pcs_jax._solvers.scalar import differentiable_minimum, minimize_scalar
 
 
 class Ridge(GivenOrSolved):
@@ -32,44 +23,61 @@ class Ridge(GivenOrSolved):
 
     Args:
         penalty: a scalar or [...], the λ to use in place of the plug-in one.
-        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a bracketing search.
         max_steps: the optimizer's step limit.
     """
 
     name: ClassVar[str] = "ridge"
     parameter_shapes: ClassVar[dict[str, str]] = {"penalty": ""}
+    _kernels: ClassVar[dict[str, str]] = tuned_kernels("ridge")
 
     def fit(self, problem: Problem) -> Smoother:
         ones = jnp.ones_like(problem.mean)
         if self.penalty is not None:
             return product_penalty(problem, self.penalty, ones)
-        penalty, converged = best_ridge_penalty(standardize(problem), self._solver())
-        return product_penalty(problem, penalty, ones, flag(~converged, Status.NOT_CONVERGED))
+        arrays = problem.deviation, problem.variance, problem.count
+        found, status = self._search(best_ridge_penalty, arrays, (), copies=16)
+        risks, lowest = _risks(*arrays)
+        t = jnp.maximum(ratio(found, lowest) - 1, 0)
+        penalty = lowest * (1 + differentiable_minimum(_parts, t, found > 0, risks))
+        return product_penalty(problem, penalty, ones, status)
 
     def _work(self, num_cells: int) -> int:
-        return num_cells if self.penalty is not None else _GRID_POINTS * num_cells
+        return num_cells if self.penalty is not None else 16 * num_cells
 
 
-def best_ridge_penalty(cells: Standardized, solver: Solver) -> tuple[Array, Array]:
+class _Risks(NamedTuple):
+    count: Array  # type: ignore[assignment]  # n_k, in units of the least (J − 1)λ
+    own: Array  # a_k v_k/J, and zero for a cell that is not shrunk
+    borrowed: Array  # a_k (g_k² + u_k)/J
+
+
+def best_ridge_penalty(
+    solver: Solver, deviation: Array, variance: Array, count: Array
+) -> tuple[Array, Array]:
     """The λ [] that minimises A.5.2, and whether the solver converged."""
-    gap, noise = distance_to_others(cells.deviation, cells.variance, cells.observed)
-    error = gap**2 + noise
-    others = total(cells.observed) - 1
-
-    # Cell k alone is best served by (J − 1)λ = n_k v_k/error_k, so the minimum lies among these.
-    shrunk = cells.loss_weight > 0
-    eps = jnp.finfo(error.dtype).eps
-    alone = lax.stop_gradient(cells.count * ratio(cells.variance, error + eps * cells.variance))
-    lowest = jnp.where(any_of(shrunk), jnp.where(shrunk, alone, jnp.inf).min() / 2, 1)
-    span = jnp.log(jnp.maximum(alone.max() / lowest, 2))
-
-    data = (cells.count / lowest, cells.loss_weight * cells.variance, cells.loss_weight * error)
-    u, converged = minimize_scalar(_objective, data, span, solver, _GRID_POINTS)
-    return ratio(lowest * jnp.exp(u), others), converged
+    risks, lowest = _risks(deviation, variance, count)
+    shrunk = variance > 0
+    top = jnp.where(lowest > 0, (risks.count * ratio(risks.own, risks.borrowed)).max(), jnp.nan)
+    unevenness = jnp.where(shrunk, count, 0).max() / jnp.where(shrunk, count, jnp.inf).min()
+    t, converged = minimize_scalar(_parts, solver, risks, top, unevenness)
+    return lowest * (1 + t), converged | (lowest == 0)
 
 
-def _objective(u: Array, data: tuple[Array, Array, Array]) -> Array:
-    count, own_risk, borrowed_risk = data
-    penalty = jnp.exp(u)
-    inverse = 1 / (count + penalty)
-    return total((count * inverse) ** 2 * own_risk + (penalty * inverse) ** 2 * borrowed_risk)
+def _risks(deviation: Array, variance: Array, count: Array) -> tuple[_Risks, Array]:
+    """The objective's data, and a λ [] below its minimum; 0 if there is nothing to shrink."""
+    observed, shrunk = (count > 0).astype(count.dtype), variance > 0
+    gap, noise = distance_to_others(deviation, variance, observed)
+    error = jnp.where(shrunk, ratio(gap**2 + noise, variance) + jnp.finfo(count.dtype).eps, 0)
+    # Cell k alone is best served by (J − 1)λ = n_k/error_k, so the minimum lies among these.
+    least = lax.stop_gradient(jnp.where(any_of(shrunk), 0.75 / ratio(error, count).max(), 1))
+    share = ratio(jnp.sign(variance), total(jnp.sign(variance)))
+    risks = _Risks(jnp.where(shrunk, count / least, 1), share, share * error)
+    return risks, jnp.where(any_of(shrunk), ratio(least, total(observed) - 1), 0)
+
+
+def _parts(t: Array, risks: _Risks) -> tuple[Array, Array]:
+    # ω_k and 1 − ω_k, written so that neither they nor their derivatives lose digits.
+    lent = quotient(1, 1 + quotient(risks.count, 1 + t))
+    kept = quotient(risks.count, risks.count + (1 + t))
+    return total(lent * (lent * risks.borrowed)), total(kept**2 * risks.own)

@@ -2,10 +2,12 @@
 
 from typing import ClassVar
 
-from jax import Array
+from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio, total
-from pcs_jax._methods.families.fay_herriot import FayHerriot, Marginal
+from pcs_jax._methods.families.fay_herriot import FayHerriot
+from pcs_jax._methods.families.marginal import Marginal
+from pcs_jax._protocol.method import tuned_kernels
 
 
 class SURE(FayHerriot):
@@ -17,17 +19,17 @@ class SURE(FayHerriot):
     error, as in Xie, Kou and Brown (2012). It needs no model for the true means [..., J].
 
     Args:
-        optimizer: an optax transformation of plain arrays; by default a projected Newton step.
+        optimizer: an optax transformation of plain arrays; by default a bracketing search.
         max_steps: the optimizer's step limit.
     """
 
     name: ClassVar[str] = "sure"
-    _grid_points: ClassVar[int] = 24
+    _kernels: ClassVar[dict[str, str]] = tuned_kernels("sure")
 
     @staticmethod
-    def _criterion(marginal: Marginal) -> Array:
-        variance = marginal.variance * marginal.observed
-        removed = variance * marginal.project.precision
-        kept = 1 - 2 * removed * (1 - marginal.project.leverage())
-        residual = marginal.deviation - marginal.project(marginal.deviation)
-        return ratio(total((removed * residual) ** 2 + variance * kept), total(variance))
+    def _criterion(marginal: Marginal) -> tuple[Array, Array]:
+        own, removed = marginal.means.own, marginal.removed
+        misfit = total((removed * marginal.residual) ** 2)
+        noise = total(own * (1 - 2 * removed * (1 - marginal.project.leverage())))
+        scale = ratio(1, lax.stop_gradient(total(own)))
+        return scale * noise, scale * misfit

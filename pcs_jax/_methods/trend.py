@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.arithmetic import ratio, total
+from pcs_jax._arrays.arithmetic import quotient, ratio, total
 from pcs_jax._cells.cells import Cells
 from pcs_jax._methods.empirical_bayes import EmpiricalBayes
 from pcs_jax._protocol.basis import column_basis
@@ -24,12 +24,13 @@ class TrendEmpiricalBayes(EmpiricalBayes):
     An empty or unseen cell takes the fit at the smallest size observed.
 
     Args:
-        optimizer: an ``optax.GradientTransformation``; by default a projected Newton step.
+        tau2: a scalar or [...], the τ² to use in place of the fitted one. It can be learned.
+        optimizer: an ``optax.GradientTransformation``; by default a bracketing search.
         max_steps: the optimizer's step limit.
     """
 
     name: ClassVar[str] = "eb_trend"
-    _kernels: ClassVar[dict[str, str]] = {"search": "eb.search"}
+    _kernels: ClassVar[dict[str, str]] = {"estimates": "eb_trend.estimates", "search": "eb.search"}
 
     def extend_target(self, cells: Cells, observed: Array, target: Array | None) -> Array:
         log_size = _log_size(cells, observed)[:, None]
@@ -47,6 +48,9 @@ class TrendEmpiricalBayes(EmpiricalBayes):
         slope = jnp.where(distinct, ratio(total(rest * fitted), total(rest**2)), 0)
         return dataclasses.replace(smoother, unseen=fitted - slope * log_size)
 
+    def _kernel(self, result: str) -> str | None:
+        return super()._kernel(result) if self.tau2 is None else None
+
 
 def _log_size(cells: Cells, observed: Array) -> Array:
     """log(size/smallest size) [J], and 0 in an empty cell."""
@@ -58,4 +62,4 @@ def _log_size(cells: Cells, observed: Array) -> Array:
     size = jnp.where((count == 1).all(), precision, count)
     smallest = jnp.where(observed, size, size.max()).min()
     # Equal sizes give exactly 0, and keep their derivative.
-    return jnp.log1p(jnp.where(observed, size - smallest, 0) / smallest)
+    return jnp.log1p(jnp.where(observed, size - smallest, 0) * quotient(1, smallest))

@@ -154,8 +154,13 @@ class Method(Stored, eqx.Module):
 
 
 def closed_form_kernels(rule: str) -> dict[str, str]:
-    """The kernels of a rule in _kernels/src/shrinkers.h, by the result that each gives."""
+    """The kernels of a rule in _kernels/src/rules.h, by the result that each gives."""
     return {x: f"{rule}.{x}" for x in ("estimates", "gradient", "target", "weights", "risk")}
+
+
+def tuned_kernels(method: str, *more: str) -> dict[str, str]:
+    """The kernels of a method in _kernels/src/tuned.h."""
+    return {x: f"{method}.{x}" for x in ("estimates", "search", *more)}
 
 
 def method_name(method: Method) -> str:

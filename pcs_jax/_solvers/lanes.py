@@ -31,6 +31,16 @@ def batch_as_lanes(compute: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def in_lanes(compute: Callable[..., Any], *arguments: Any) -> Any:
+    """``compute``, which is written for lanes, on one problem."""
+    return jax.tree.map(lambda x: x[..., 0], batch_as_lanes(compute)(*add_lane(arguments)))
+
+
+def select(lanes: Array, chosen: Any, other: Any) -> Any:
+    """The tree ``chosen`` in these lanes, and ``other`` in the rest."""
+    return jax.tree.map(lambda a, b: jnp.where(lanes, a, b), chosen, other)
+
+
 def per_lane(compute: Callable[..., Any], lane_rank: int) -> Callable[..., Any]:
     """``compute``, written for one lane, over ``lane_rank`` trailing axes that broadcast."""
     if lane_rank == 0:

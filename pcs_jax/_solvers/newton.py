@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import total
-from pcs_jax._solvers.curvature import solve_curvature
-from pcs_jax._solvers.lanes import value_and_gradient
+from pcs_jax._solvers.curvature import Curvature, solve_curvature
 
 _FIRST_DAMPING = 0.05
 _NEAR_BOUND = 0.05
@@ -36,16 +34,21 @@ def projected_newton() -> optax.GradientTransformationExtraArgs:
         *,
         value: Array,
         value_fn: Callable[[Array], Array],
+        curvature: Curvature,
         **_: Any,
     ) -> tuple[Array, Array]:
         slope = total(jnp.abs(gradient))
         room = 1 - jnp.exp(-params)
         # Bertsekas's rule: what is about to meet its bound goes there, outside the Newton system.
         landing = (gradient > 0) & (params <= jnp.minimum(_NEAR_BOUND, slope))
-        _, bend = jax.linearize(lambda p: value_and_gradient(value_fn, p)[1], params)
-        diagonal = damping * slope - gradient
-        free = (gradient != 0) & ~landing
-        change = -solve_curvature(lambda x: bend(x) + diagonal * x, gradient, free, tolerance=1e-2)
+        free, shift = (gradient != 0) & ~landing, damping * slope
+        change = -solve_curvature(
+            lambda x: curvature.product(x) + shift * x,
+            gradient,
+            free,
+            tolerance=1e-2,
+            diagonal=curvature.diagonal + shift,
+        )
         change = jnp.where(landing, -room, change)
 
         fall = jnp.where(room > 0.75, -change / _LARGEST_FALL, 0)

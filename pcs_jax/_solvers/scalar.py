@@ -1,51 +1,72 @@
-"""The global minimum over one parameter: a grid finds the basins, and the driver polishes them."""
+"""The global minimum over one parameter t ≥ 0, and its derivative."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pcs_jax._solvers.descent import Objective, Solver
-from pcs_jax._solvers.minimize import best_descent, found_by
+from pcs_jax._arrays.arithmetic import ratio
+from pcs_jax._solvers.descent import Objective, Solver, descend, until_done
+from pcs_jax._solvers.implicit import implicit_minimum
+from pcs_jax._solvers.lanes import in_lanes
+
+# Maps t [*lanes] and data [..., *lanes] to the objective's rising part and its falling part.
+# Their sum is of order 1.
+Parts = Callable[[Array, Any], tuple[Array, Array]]
+
+_MOST_BALANCE = 64
 
 
 def minimize_scalar(
-    objective: Objective,
-    data: Any,
-    upper: Array,
-    solver: Solver,
-    points: int,
-    *,
-    kernel: str | None = None,
+    parts: Parts, solver: Solver, data: Any, top: Array, unevenness: Array
 ) -> tuple[Array, Array]:
-    """The minimum [] and whether it converged, from the two lowest dips of a grid to ``upper``."""
+    """One problem's best t [], and whether it converged. See ``bracketing`` for the arguments.
 
-    def find_starts(data: Any, spacing: Array) -> Array:
-        def visit(state: tuple[Array, ...], index: Any, right: Array) -> tuple[Array, ...]:
-            left, middle, values, places = state
-            dip = jnp.where((middle < left) & (middle <= right), middle, jnp.inf)
-            # The vertex of the parabola through the three points saves a step or two.
-            vertex = (left - right) / (2 * (left - 2 * middle + right))
-            place = (index - 1 + jnp.where(jnp.abs(vertex) <= 0.5, vertex, 0)) * spacing
+    A user's optimizer starts in the basin of the global minimum.
+    """
 
-            def insert(two: Array, new: Array) -> Array:
-                displaced = jnp.where(dip < values[0], two[0], new)
-                return jnp.where(dip < values, jnp.stack([new, displaced]), two)
+    def search(data: Any, top: Array, unevenness: Array) -> tuple[Array, Array]:
+        # Importing optax takes as long as a closed-form method's whole answer.
+        from pcs_jax._solvers.bracketing import bracketing
 
-            return middle, right, insert(values, dip), insert(places, place)
+        optimizer: Any = bracketing(top, unevenness, solver.max_steps)
 
-        def step(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
-            return visit(state, index, objective((index * spacing)[None], data)), None
+        def step(carry: Any) -> Any:
+            t, state = carry
+            value, balance = _value_and_balance(parts, t, data)
+            change, state = optimizer.update(balance, state, t, value=value)
+            return t + change, state
 
-        wall = jnp.full_like(spacing, jnp.inf)
-        unfound = jnp.full((2, *spacing.shape), jnp.nan, spacing.dtype)
-        start: tuple[Array, ...] = (wall, wall, jnp.stack([wall, wall]), unfound)
-        last, _ = lax.scan(step, start, jnp.arange(points, dtype=spacing.dtype))
-        return visit(last, points, wall)[3]
+        zero = jnp.zeros_like(top)
+        _, found = until_done(lambda carry: carry[1].done, step, (zero, optimizer.init(zero)))
+        if solver.optimizer is None:
+            return found.best, found.converged
 
-    def search(data: Any, upper: Array) -> tuple[Array, Array]:
-        starts = find_starts(data, upper / (points - 1))
-        return best_descent(objective, solver, data, starts[:, None])
+        def value(u: Array, data: Any) -> Array:
+            return jnp.add(*parts(jnp.expm1(u[0]), data))
 
-    params, converged = found_by(search, objective, data, upper, points, kernel)
-    return params[0], converged
+        start = jnp.round(2 * jnp.log1p(found.best)) / 2
+        u, converged = descend(Objective(value), solver, data, start[None, None])
+        return jnp.expm1(u[0]), converged
+
+    return in_lanes(search, data, top, unevenness)
+
+
+def differentiable_minimum(parts: Parts, t: Array, free: Array, data: Any) -> Array:
+    """The t [] that ``minimize_scalar`` found, with its derivative in ``data`` if it is free."""
+    condition = functools.partial(_condition, parts)
+    return jnp.expm1(implicit_minimum(condition, jnp.log1p(t)[None], free[None], data)[0])
+
+
+def _condition(parts: Parts, u: Array, data: Any) -> Array:
+    return _value_and_balance(parts, jnp.expm1(u[0]), data)[1][None] - 1
+
+
+def _value_and_balance(parts: Parts, t: Array, data: Any) -> tuple[Array, Array]:
+    (rising, falling), (rise, drop) = jax.jvp(lambda t: parts(t, data), (t,), (1 + t,))
+    extreme = -drop * _MOST_BALANCE <= jnp.maximum(rise, 0)
+    balance = ratio(rise, jnp.where(extreme, 0, -drop))
+    return rising + falling, jnp.where(extreme, _MOST_BALANCE, balance)

@@ -1,13 +1,29 @@
+// The kernels of empirical Bayes and SURE.
+#include "fay_herriot.h"
+
 #include "registry.h"
-#include "reml.h"
 
 namespace pcs {
 namespace {
 
+template <template <class, class> class Criterion, template <class> class Fit>
+constexpr auto kJob = tiled<Family<Criterion, Fit>::template Body>;
+
 const Declared kDeclared[] = {
-    {"eb.estimates", CELLS "-> f[J] b[] f[]", tiled<EmpiricalBayes>},
-    {"eb.search", "f[J] f[J] f[J] f[] -> f[1] f[]", tiled<RemlSearch>},
-    {"eb.search", "f[J] f[J] f[J] f[J,P] f[P] f[] -> f[1] f[]", tiled<RemlSearch>},
+    {"eb.estimates", CELLS "-> f[J] b[] f[]", kJob<Reml, CommonMean>, kEstimates},
+    {"eb.estimates", CELLS "f[] -> f[J] b[] f[]", kJob<Given, CommonMean>, kEstimates},
+    {"eb.gradient", CELLS "f[J] f[] -> f[J]? f[J]? f[J]?", kJob<Reml, CommonMean>, kGradient},
+    {"eb.gradient", CELLS "f[] f[J] f[] -> f[J]? f[J]? f[J]? f[]?", kJob<Given, CommonMean>,
+     kGradient},
+    {"eb.intervals", CELLS "f[5443] -> f[J] f[J] b[]", kJob<Reml, CommonMean>, kIntervals},
+    {"eb.intervals", CELLS_WITH_DOF "f[5443] -> f[J] f[J] b[]", dof_last<kJob<Reml, CommonMean>>,
+     kIntervals},
+    {"eb.search", POSED "-> f[] b[]", kJob<Reml, CommonMean>, kSearch},
+    {"eb.search", POSED "f[J,P] f[P] -> f[] b[]", kJob<Reml, Target>, kSearch},
+    {"eb_trend.estimates", CELLS "-> f[J] b[] f[]", kJob<Reml, Trend>, kEstimates},
+    {"sure.estimates", CELLS "-> f[J] b[] f[]", kJob<Sure, CommonMean>, kEstimates},
+    {"sure.search", POSED "-> f[] b[]", kJob<Sure, CommonMean>, kSearch},
+    {"sure.search", POSED "f[J,P] f[P] -> f[] b[]", kJob<Sure, Target>, kSearch},
 };
 
 }  // namespace

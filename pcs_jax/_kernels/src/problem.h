@@ -47,35 +47,47 @@ struct Problem {
   // r = J − 1, where a cell that is known exactly fixes the common mean.
   V residual_dof() const { return exact ? size : size - 1; }
 
-  // Reads the cells, and fits their common mean.
-  void pose(const Tile& tile, const Call& call) {
+  // Reads the cells, and fits their common mean. Those of a `posed` problem have no status, and
+  // the variances of their means.
+  void pose(const Tile& tile, const Call& call, bool posed = false) {
     tile.read(call.inputs[kMean], mean.data());
     tile.read(call.inputs[kVariance], within.data());
     tile.read(call.inputs[kCount], count.data());
     tile.clear_spare_lanes(count.data());
+    for (Index i = 0; posed && i < tile.vectors(); ++i) within[i] *= count[i];
     Mask<V> invalid{}, known{};
     Prefetcher means(tile, call.inputs[kMean]), variances(tile, call.inputs[kVariance]),
         counts(tile, call.inputs[kCount]);
-    auto sums = totals(tile, [&](Index i) {
-      means.step(i);
-      variances.step(i);
-      V y = mean[i], weight = count[i] / within[i], is_noisy = splat<V>(1), is_empty{};
-      if (!all((within[i] > 0) & (weight > 0) & (y * 0 + weight < kInfinity<T>))) {
-        Mask<V> filled = count[i] > 0;
-        Mask<V> usable =
-            filled & (within[i] >= 0) & (y * 0 + within[i] * 0 + count[i] < kInfinity<T>);
-        invalid |= ~(usable | (count[i] == 0) | (filled & (within[i] == kInfinity<T>)));
-        known |= usable & (within[i] == 0);
-        mean[i] = y = only(usable, y);
-        weight = only(usable, within[i] > 0 ? weight : splat<V>(kExactPrecision));
-        is_noisy = one_where<V>(usable & (within[i] > 0));
-        is_empty = one_where<V>(~usable);
-      }
-      precision[i] = weight;
-      noisy[i] = is_noisy;
-      empty[i] = is_empty;
-      return several(weight, weight * y, is_noisy);
-    });
+    auto screened = [&](Index i) {
+      Mask<V> filled = count[i] > 0;
+      Mask<V> usable =
+          filled & (within[i] >= 0) & (mean[i] * 0 + within[i] * 0 + count[i] < kInfinity<T>);
+      invalid |= ~(usable | (count[i] == 0) | (filled & (within[i] == kInfinity<T>)));
+      known |= usable & (within[i] == 0);
+      mean[i] = only(usable, mean[i]);
+      precision[i] = only(usable, within[i] > 0 ? count[i] / within[i] : splat<V>(kExactPrecision));
+      noisy[i] = one_where<V>(usable & (within[i] > 0));
+      empty[i] = one_where<V>(~usable);
+      return several(precision[i], precision[i] * mean[i], noisy[i]);
+    };
+    // Most tiles hold only noisy cells, and need no screening. One that follows such a tile is
+    // summed as if it did too. The first vector is screened if it may have spare lanes.
+    std::array<V, 3> sums;
+    if (plain_) {
+      V lowest = splat<V>(1);
+      sums = totals(tile, [&](Index i) {
+        means.step(i), variances.step(i);
+        if (Tile::kProblems == 1 && i == 0) return screened(i);
+        V weight = precision[i] = count[i] / within[i];
+        lowest = smaller(lowest, smaller(within[i], weight));
+        return several(weight, weight * mean[i], splat<V>(1));
+      });
+      plain_ = all((lowest > 0) & is_finite(sums[0] + sums[1] * 0));
+    }
+    if (!plain_) {
+      sums = totals(tile, [&](Index i) { return means.step(i), variances.step(i), screened(i); });
+      plain_ = all(sums[2] == T(tile.cells()));
+    }
     mass = sums[0];
     centre = ratio(sums[1], mass);
     size = sums[2];
@@ -85,7 +97,7 @@ struct Problem {
       V gap = mean[i] - centre;
       return precision[i] * gap * gap;
     });
-    status = tile.template read_scalar<std::int8_t>(call.inputs[kStatus]);
+    status = posed ? V{} : tile.template read_scalar<std::int8_t>(call.inputs[kStatus]);
     status = with_failure(status, tile.in_any_cell(invalid), kInvalidCell);
     status = with_failure(status, mass + size == 0, kNoData);
   }
@@ -94,11 +106,30 @@ struct Problem {
   // one moves the share `removed(i)` of the way to it.
   template <class Fit, class Removed>
   void write_estimates(const Tile& tile, const Call& call, Fit fit, Removed removed) {
+    write_estimates(tile, call, [&](Index i) {
+      return mean[i] - (noisy[i] * removed(i) + empty[i]) * (mean[i] - fit(i));
+    });
+  }
+
+  // The same, where a noisy cell moves by `move(i)` and an empty one takes the common mean.
+  template <class Move>
+  void write_moved(const Tile& tile, const Call& call, Move move) {
+    write_estimates(tile, call, [&](Index i) {
+      return empty[i] > 0 ? centre : mean[i] + only(noisy[i] > 0, move(i));
+    });
+  }
+
+  // The variance of a noisy cell's mean, and zero for the others.
+  V variance(Index i) const { return only(noisy[i] > 0, within[i] / count[i]); }
+
+ private:
+  template <class Estimate>
+  void write_estimates(const Tile& tile, const Call& call, Estimate estimate_of) {
     V probe{};  // turns NaN with any observed cell's estimate that is not finite
     Prefetcher estimates(tile, call.outputs[0]);
     for (Index i = 0; i < tile.vectors(); ++i) {
       estimates.step(i);
-      V estimate = mean[i] - (noisy[i] * removed(i) + empty[i]) * (mean[i] - fit(i));
+      V estimate = estimate_of(i);
       probe += only(empty[i] == 0, estimate * 0);
       result[i] = estimate;
     }
@@ -110,8 +141,8 @@ struct Problem {
     tile.template write_scalar<std::int8_t>(call.outputs[1], status);
   }
 
- private:
   static constexpr T kExactPrecision = sizeof(T) == 4 ? 0x1p80 : 0x1p640;
+  bool plain_ = false;
 };
 
 }  // namespace pcs

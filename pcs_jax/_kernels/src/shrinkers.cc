@@ -19,8 +19,8 @@ const Declared kDeclared[] = {
     {"james_stein.weights", CELLS "-> f[J,J]", tiled<Weights>, kJamesStein},
     {"james_stein.risk", CELLS "-> f[]", tiled<Risk>, kJamesStein},
     {"james_stein.gradient", CELLS "f[J] -> f[J]? f[J]? f[J]?", tiled<Gradient>, kJamesStein},
-    {"ols.intervals", CELLS "f[K] -> f[J] f[J] b[]", tiled<Intervals>},
-    {"ols.intervals", "f[J] f[J] f[J] f[J] b[] f[K] -> f[J] f[J] b[]", tiled<Intervals>},
+    {"ols.intervals", CELLS "f[25] -> f[J] f[J] b[]", tiled<Intervals>},
+    {"ols.intervals", CELLS_WITH_DOF "f[25] -> f[J] f[J] b[]", dof_last<tiled<Intervals>>},
 };
 
 }  // namespace

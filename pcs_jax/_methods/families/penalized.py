@@ -1,19 +1,19 @@
 """What the estimators of eq. 2.3 share: both ridges, the kernel and fixed penalties."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, not_finite, ratio, root, sum_of_others, total
+from pcs_jax._arrays.arithmetic import any_of, not_finite, quotient, ratio, sum_of_others, total
 from pcs_jax._arrays.status import Status, first_failure, flag
-from pcs_jax._protocol.method import Method, Smoother, parameter
+from pcs_jax._methods.families.iterative import Iterative
+from pcs_jax._protocol.method import Smoother, parameter
 from pcs_jax._protocol.problem import Problem
-from pcs_jax._solvers.descent import Solver, make_solver
 
 
-class GivenOrSolved(Method):
+class GivenOrSolved(Iterative):
     """A method whose penalty is either given or found by an optimizer."""
 
     penalty: Array | None
@@ -23,41 +23,11 @@ class GivenOrSolved(Method):
     def __init__(
         self, penalty: Any = None, *, optimizer: Any = None, max_steps: int | None = None
     ) -> None:
-        if penalty is not None and (optimizer is not None or max_steps is not None):
-            raise ValueError(
-                "a given penalty leaves nothing to solve: drop optimizer and max_steps"
-            )
-        make_solver(optimizer, max_steps)
+        self._set_solver(optimizer, max_steps, penalty=penalty)
         self.penalty = parameter("penalty", penalty)
-        self.optimizer, self.max_steps = optimizer, max_steps
 
-    def _solver(self) -> Solver:
-        return make_solver(self.optimizer, self.max_steps)
-
-
-class Standardized(NamedTuple):
-    """A problem with y centred and scaled, so that tolerances do not depend on its units."""
-
-    deviation: Array
-    variance: Array
-    loss_weight: Array  # a_k/J, and zero for a cell that is not shrunk
-    count: Array  # type: ignore[assignment]
-    observed: Array  # 1 or 0
-
-
-def standardize(problem: Problem) -> Standardized:
-    """The inputs of the A.5 objectives. An exactly known cell lends its mean and borrows none."""
-    noisy = problem.variance > 0
-    precision = jnp.where(noisy, problem.precision, 0)
-    size = total(noisy.astype(precision.dtype))
-    unit = lax.stop_gradient(ratio(total(precision), size))
-    return Standardized(
-        problem.deviation * root(unit),
-        problem.variance * unit,
-        ratio(precision, unit * size),
-        jnp.where(problem.observed, problem.count, 1),
-        problem.observed.astype(precision.dtype),
-    )
+    def _kernel(self, result: str) -> str | None:
+        return super()._kernel(result) if self.penalty is None else None
 
 
 def distance_to_others(deviation: Array, variance: Array, observed: Array) -> tuple[Array, Array]:
@@ -99,4 +69,4 @@ def product_penalty(problem: Problem, row: Any, column: Any, status: Any = 0) ->
     column, column_status = screen_penalty(column, problem.observed)
     denominator, breach = penalized_count(problem, row * sum_of_others(column))
     status = first_failure(row_status, column_status, breach, status)
-    return pull_toward_others(problem, row / denominator, column, status=status)
+    return pull_toward_others(problem, quotient(row, denominator), column, status=status)
