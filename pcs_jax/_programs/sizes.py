@@ -37,7 +37,7 @@ def _slightly(size: int) -> int:
 
 # Coarsest first. Padding a small batch many times over still costs far less than compiling does.
 SIZE_CLASSES = (
-    SizeClasses(_ladder(1, 8), _ladder(256, 4), _ladder(8, 4), _ladder(2, 2), 2**11, 2**17),
-    SizeClasses(_ladder(1, 2), _ladder(8, 2), _ladder(8, 2), _ladder(2, 2), 2**13, 2**20),
+    SizeClasses(_ladder(1, 8), _ladder(256, 4), _ladder(16, 2), _ladder(2, 2), 2**11, 2**16),
+    SizeClasses(_ladder(1, 2), _ladder(8, 2), _ladder(16, 2), _ladder(2, 2), 2**13, 2**20),
     SizeClasses(_slightly, _slightly, _slightly, _slightly, math.inf, math.inf),
 )

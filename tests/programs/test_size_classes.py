@@ -105,7 +105,8 @@ def case(method, *marks, **options):
         case("james_stein", cluster="pupil", covariates="x"),
         case("eb", slow, target="kind"),
         case("multilevel", slow, by="region"),
-        *(case(name, slow) for name, kind in named_methods().items() if not kind.max_cells),
+        case("multilevel", slow, ordered="a"),
+        *(case(name, slow) for name, kind in named_methods().items() if not kind.accepts_levels),
     ],
 )
 def test_padding_changes_no_result(rng, monkeypatch, method, options):
