@@ -48,6 +48,13 @@ def test_pooled_clusters_of_equal_size_give_the_variance_of_their_means(rng):
     assert_allclose(found[columns], means[columns], rtol=1e-6)
 
 
+def test_among_many_cells_the_slopes_leverage_can_be_left_out(rng):
+    data = pd.DataFrame(classes(250, (3, 3), sorting=0.3)(rng, 1).rows)
+    options = {"cluster": "cluster", "covariates": "x", "variance": "cell"}
+    ours, exact = (pcs.fit(data, "y", "g", method=x, **options).tidy().se for x in ("eb", "ols"))
+    assert_allclose(ours, exact, rtol=0.02)
+
+
 def test_a_cell_of_one_cluster_borrows_its_variance(pupils):
     data = pupils[(pupils.g > 0) | (pupils.cluster == 0)]
     result = pcs.fit(data, "y", "g", method="eb", cluster="cluster")

@@ -35,7 +35,7 @@ class Adjusted(NamedTuple):
     mean: np.ndarray  # [C]
     offset: np.ndarray  # [C, q], the cell's covariate means less its problem's
     square: np.ndarray  # [C], Σpe² of the residuals
-    score: Any  # [L], Σpe in each pair, under clusters
+    pairs: Any  # under clusters, the ``Pairs`` of the residuals
     thin: np.ndarray  # [C], has no residual of its own
     slopes: Slopes
     pooled: np.ndarray  # [P], the residuals' variance
@@ -50,18 +50,23 @@ def adjust(statistics: CellStatistics, problems: Problems) -> Adjusted:
     mean, square, offset = statistics.mean, statistics.square, np.zeros((len(total), 0))
     regression, collinear = None, np.zeros(problems.size, bool)
     slopes = Slopes(*np.zeros((2, problems.size, 0)))
-    score = None if statistics.pairs is None else statistics.pairs.score
+    pairs = statistics.pairs
     if statistics.rows is not None:
         regression, mean, offset, slopes, collinear = _regress(statistics.rows, problems)
         square = regression.cells.sum(regression.share * regression.residual**2)
-        if score is not None:
-            pairs = regression.cells.regroup(regression.pair, len(score))
-            score = pairs.sum(regression.share * regression.residual)
+        if pairs is not None:
+            members, residual = (
+                regression.cells.regroup(regression.pair, len(pairs.cell)),
+                regression.residual,
+            )
+            pairs = pairs._replace(
+                score=members.sum(regression.share * residual), residual=members.sum(residual)
+            )
     dof = size - problems.sum(total > 0) - offset.shape[1]
     pooled = quotient(problems.sum(total * square), problems.sum(total)) * size / np.maximum(dof, 1)
     # Equal outcomes say nothing of the noise, whatever residuals the slopes give them.
     thin = (statistics.square == 0) | (square == 0)
-    return Adjusted(mean, offset, square, score, thin, slopes, pooled, dof, collinear, regression)
+    return Adjusted(mean, offset, square, pairs, thin, slopes, pooled, dof, collinear, regression)
 
 
 def _regress(

@@ -15,7 +15,7 @@ import numpy as np
 from pcs_jax._tables.labels.layout import Problems, Segments
 from pcs_jax._tables.model.clusters import Clustering
 from pcs_jax._tables.model.covariance import sparse_matrix
-from pcs_jax._tables.read.statistics import CellStatistics
+from pcs_jax._tables.read.statistics import Pairs
 
 
 class PairCR2(NamedTuple):
@@ -57,14 +57,14 @@ class PairCR2(NamedTuple):
         return satterthwaite_dof(norm, sums, kernel, units, problems.index)
 
 
-def pair_cr2(statistics: CellStatistics, clustering: Clustering) -> tuple[PairCR2, np.ndarray]:
+def pair_cr2(
+    pairs: Pairs, concentration: np.ndarray, clustering: Clustering
+) -> tuple[PairCR2, np.ndarray]:
     """The adjustment, and each pair's effect a′e on its cell's mean [L].
 
     T^(−1/2), for the 2 × 2 matrix T = I + K U′U, comes from T's trace and determinant.
     """
-    assert statistics.pairs is not None
-    cell, _, count, share, own, score, residual = statistics.pairs
-    concentration = statistics.concentration()
+    cell, _, count, share, own, score, residual = pairs
     whole = concentration[cell]
     root = np.sqrt((1 - share) ** 2 + count * np.maximum(whole - own, 0))
     scale = root * np.sqrt(np.maximum(2 - 2 * share + whole * count + 2 * root, 0))

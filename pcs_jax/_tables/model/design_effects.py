@@ -36,10 +36,9 @@ def _variance_by_design(
     precision: bool,
 ) -> np.ndarray:
     """Each mean's variance [C] under effects for the clusters and the rows, by their moments."""
-    assert statistics.pairs is not None
-    pairs, count = statistics.pairs, statistics.count
+    pairs, count = found.fit.pairs, statistics.count
     cells = Segments(pairs.cell, len(count))
-    between, crowding = cells.sums(found.fit.score**2 / pairs.share, pairs.share**2)
+    between, crowding = cells.sums(pairs.score**2 / pairs.share, pairs.share**2)
     # What rows of unit variance would add to the squares of the clusters' means, and of the rows.
     of_means = cells.count() * unit if precision else cells.sum(pairs.concentration / pairs.share)
     of_rows = count * unit if precision else 1

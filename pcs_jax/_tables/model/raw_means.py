@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from pcs_jax._arrays.status import Status
+from pcs_jax._cells.cells import MAX_COVARIANCE_CELLS
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._cells.variance_rules import (
     binomial_variances,
@@ -21,6 +22,9 @@ from pcs_jax._tables.model.sandwich import ONE_CLUSTER, TOO_FEW_ROWS, Sandwich, 
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 from pcs_jax._text.display import counted
+
+# Among more cells than this, a few slopes have next to no leverage on any one's variance.
+_MANY_CELLS = 200
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -209,12 +213,14 @@ def _correlated_means(
     """Means with a covariance, from clusters or from the slopes that they share."""
     columns, count, rule = options.columns, statistics.count, options.rule
     precision = columns.weight_type == "precision"
+    exact_up_to = MAX_COVARIANCE_CELLS if options.method.accepts_covariance else _MANY_CELLS
     found = sandwich(
         statistics,
         problems,
         pooled=rule == "pooled",
         cluster_type=options.cluster_type,
         precision=precision,
+        exact=problems.sizes.max() <= exact_up_to,
     )
     auto, dof = options.variance == "auto" and options.cluster_type == "CR2", found.dof
     if auto and found.clustering is None and statistics.weighted is not None and not precision:

@@ -61,11 +61,13 @@ def sandwich(
     pooled: bool,
     cluster_type: str,
     precision: bool = False,
+    exact: bool = True,
 ) -> Sandwich:
     """The means, adjusted for any covariates, with their covariance.
 
     That is CR2 or CR1 if the rows have clusters, classical if ``pooled``, and otherwise HC2, which
     without covariates is the paper's s²/n. The weights are relative, or else a ``precision``.
+    Unless it is ``exact``, CR2 leaves out the slopes' leverage, at far less cost.
     """
     fit, clustering = adjust(statistics, problems), None
     cr2: PairCR2 | SlopeCR2 | None = None
@@ -81,13 +83,12 @@ def sandwich(
     else:
         clustering = find_clustering(statistics, problems)
         units, thin = clustering.units, thin | clustering.balanced
-        if cluster_type == "CR1":
-            on_means, on_slopes = _cr1_effects(statistics, fit, clustering, problems)
-            dof = clustering.per_cell() - 1.0
-        else:
-            cr2, on_means = pair_cr2(statistics, clustering)
-            on_slopes, dof = np.zeros((len(units.index), 0)), cr2.cell_dof()
-            if fit.regression is not None:
+        on_means, on_slopes = _cr1_effects(statistics, fit, clustering, problems)
+        dof = clustering.per_cell() - 1.0
+        if cluster_type == "CR2":
+            cr2, on_means = pair_cr2(fit.pairs, statistics.concentration(), clustering)
+            dof = cr2.cell_dof()
+            if exact and fit.regression is not None:
                 cr2, on_means, on_slopes = slope_cr2(fit, clustering, problems)
                 dof = cr2.cell_dof(dof, problems)
         shape = (len(units.index), len(thin))
@@ -138,4 +139,4 @@ def _cr1_effects(
     if (regression := fit.regression) is not None:
         members = regression.cells.regroup(clustering.unit[regression.pair], len(factor))
         on_slopes = members.sum(regression.influence * regression.residual[:, None])
-    return fit.score * factor[clustering.unit], on_slopes * factor[:, None]
+    return fit.pairs.score * factor[clustering.unit], on_slopes * factor[:, None]
