@@ -22,6 +22,7 @@ _HOMES = {
     "penalties": "_engine.shrink",
     "intervals": "_inference.intervals",
     "risk_estimate": "_inference.stein",
+    "log_likelihood": "_engine.likelihood",
     "asymptotic_risk": "_theory.asymptotic",
     "Design": "_montecarlo.designs.design",
     "StudentT": "_montecarlo.designs.errors",

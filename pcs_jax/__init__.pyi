@@ -6,6 +6,7 @@ from pcs_jax._cells.cells import Cells as Cells
 from pcs_jax._cells.summarize import merge as merge
 from pcs_jax._cells.summarize import summarize as summarize
 from pcs_jax._encoder import ShrinkageEncoder as ShrinkageEncoder
+from pcs_jax._engine.likelihood import log_likelihood as log_likelihood
 from pcs_jax._engine.shrink import penalties as penalties
 from pcs_jax._engine.shrink import shrink as shrink
 from pcs_jax._engine.shrink import weights as weights

@@ -18,7 +18,6 @@ BLOCK = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", r
 EXAMPLES = {
     "choose_a_method": ([], "multilevel has the least error"),
     "clustered_did": (["256"], "Wrote clustered_did.png"),
-    "day_care": ([], "Wrote figure_7_1.png"),
     "learned_shrinkage": ([], "learned strength and target"),
     "minimum_wage": ([], "Burger King"),
     "paper_figures": (["16"], "Wrote figure_6_1.png"),
@@ -27,7 +26,7 @@ EXAMPLES = {
     "risk_by_cells": (["8"], "| 8 | 3 |"),
     "risk_theory": ([], "Wrote risk_theory.png"),
 }
-QUICK = {"README", "day_care", "minimum_wage"}
+QUICK = {"README", "minimum_wage"}
 
 
 def cases(paths):

@@ -17,7 +17,7 @@ Cells Design EmpiricalBayes Fixed GeneralizedRidge JamesStein Kernel Mallows Met
 Problem Ridge SURE ShrinkageEncoder Smoother Status StudentT asymptotic_risk fit fit_summary
 intervals merge compare BetaBinomial GammaPoisson Multilevel TrendEmpiricalBayes
 BinomialMultilevel PoissonMultilevel Fit Comparison Simulation Shrinkage Intervals
-penalties risk_estimate shrink simulate summarize weights
+log_likelihood penalties risk_estimate shrink simulate summarize weights
 """
 
 

@@ -13,9 +13,10 @@ class Sampling(NamedTuple):
     dispersion: Any  # φ if a true mean μ gives the variance φμ(1 − μ/high), and otherwise 0
     exact: Any  # whether φ is known, and so needs no t quantile
     follows: Any  # whether the own variance is also the better guide for a shrunk estimate
+    residual: Any  # whether all that a model leaves is taken for noise, so that there is no τ²
 
     @classmethod
     def within(cls, low: Any, high: Any) -> "Sampling":
         """For means [J] of which only the range is known."""
         zeros = low.__array_namespace__().zeros_like(low)
-        return cls(low, high, zeros, zeros + float("inf"), zeros, zeros > 0, zeros > 0)
+        return cls(low, high, zeros, zeros + float("inf"), zeros, *[zeros > 0] * 3)

@@ -63,6 +63,7 @@ def sampling_of_rows(cells: Cells, rows: RowRecord) -> Sampling:
         dispersion=jnp.where(binary, ratio(moments.design_effect(), cells.count), 0),
         exact=binary,
         follows=follows,
+        residual=jnp.zeros_like(follows),
     )
 
 

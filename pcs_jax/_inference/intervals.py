@@ -13,7 +13,7 @@ from pcs_jax._arrays.checks import confidence_level
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
-from pcs_jax._inference.own_distance import Distance, own_bounds, stands_apart
+from pcs_jax._inference.own_distance import Distance, is_apart, own_bounds, stands_apart
 from pcs_jax._inference.raw import own_variance, raw_bounds, sampling_of
 from pcs_jax._inference.robust import critical_value_table, tabulated_critical_value
 from pcs_jax._inference.student import log_t_series, t_critical_value
@@ -93,6 +93,8 @@ def bounds(solution: Solution, level: float) -> Bounds:
     """The intervals of one solved problem: the one place where an interval is decided."""
     problem, cells, smoother = solution.problem, solution.task.cells, solution.smoother
     kind = one_of("Method.interval", solution.task.method.interval, ("raw", "robust", "own"))
+    if kind == "robust" and smoother.bounds is not None:
+        kind = "own"  # A given prior is taken as known.
     mean, variance, sampling = problem.mean, problem.variance, sampling_of(cells, problem.count)
     dof = jnp.where(cells.count > 1, cells.count - 1, jnp.inf) if cells.dof is None else cells.dof
     critical = t_critical_value(jnp.where(variance > 0, dof, jnp.inf), level)
@@ -110,7 +112,11 @@ def bounds(solution: Solution, level: float) -> Bounds:
     noise = variance if sampling is None else jnp.maximum(variance, own_variance(mean, sampling))
     if distance is not None:
         apart = stands_apart(noise, distance)
-        ends = _spanning(ends, own_bounds(mean, variance, noise, distance, critical))
+        stretched = _spanning(ends, own_bounds(mean, variance, noise, distance, critical))
+        ends = stretched if sampling is None else _choose(sampling.residual, ends, stretched)
+        ends = _choose(apart, _spanning(ends, raw), ends)
+    elif (surprise := getattr(smoother, "surprise", None)) is not None:
+        apart = is_apart(surprise(), noise)
         ends = _choose(apart, _spanning(ends, raw), ends)
     elif kind == "own" and smoother.tau2 is not None and smoother.effects is None:
         gap = mean - (smoother.fill or problem.project)(mean)

@@ -39,6 +39,10 @@ def own_bounds(
 
 
 def stands_apart(noise: Array, distance: Distance) -> Array:
-    """The cells with d² > 2·log(100 J)·(noise + τ²), as chance gives in 1 problem in 500."""
-    size = jnp.maximum(total(jnp.sign(noise)), 1)
-    return (noise > 0) & (distance.gap**2 > 2 * jnp.log(100 * size) * (noise + distance.tau2))
+    """The cells whose distance, beside their own ``noise`` and τ², is too far to be chance."""
+    return is_apart(ratio(distance.gap**2, noise + distance.tau2), noise)
+
+
+def is_apart(surprise: Array, noise: Array) -> Array:
+    """The noisy cells whose χ²₁ is over 2·log(100 J), as chance gives in 1 problem in 500."""
+    return (noise > 0) & (surprise > 2 * jnp.log(100 * jnp.maximum(total(jnp.sign(noise)), 1)))

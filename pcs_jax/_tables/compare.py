@@ -12,7 +12,7 @@ from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._tables.labels.frames import as_table
 from pcs_jax._tables.labels.layout import Problems, describe_left_out
 from pcs_jax._tables.model.estimation import estimate
-from pcs_jax._tables.model.outcomes import check_events, recognise
+from pcs_jax._tables.model.outcomes import check_events, evidence_of_dispersion, pearson, recognise
 from pcs_jax._tables.options import Columns, Options, takes_clusters
 from pcs_jax._tables.read import folds as folding
 from pcs_jax._tables.read.levels import with_factors
@@ -89,7 +89,8 @@ def compare(
     whole = read_rows(table, columns.with_default_factors())
     check_events(whole.statistics, whole.layout, raw)
     rng = np.random.default_rng(seed)
-    blocks = folding.cut(table, columns, whole.statistics, variance, int(folds), rng)
+    dealing = "cell" if variance == "auto" and _overdispersed(whole, columns) else variance
+    blocks = folding.cut(table, columns, whole.statistics, dealing, int(folds), rng)
     training = folding.training(whole, blocks, int(folds))
     place = blocks.fold * len(whole.statistics.count) + blocks.cell
     scored = training.layout.problems.total(training.statistics.count)[place] > 0
@@ -165,6 +166,13 @@ def _chosen(methods: Any) -> dict[str, Method]:
     if RAW in chosen and method_name(chosen.pop(RAW)) != RAW:
         raise ValueError(f"the name {RAW!r} is kept for the raw means")
     return chosen
+
+
+def _overdispersed(whole: Reading, columns: Columns) -> bool:
+    """Whether a row's events come in clumps, so that the folds must hold whole rows."""
+    statistics, together = whole.statistics, Problems(np.array([len(whole.statistics.count)]))
+    outcome = recognise(statistics, together, columns.counted)
+    return bool(evidence_of_dispersion(*pearson(statistics, outcome, together))[0] > 3)
 
 
 def _applicable(whole: Reading, columns: Columns) -> dict[str, Method]:

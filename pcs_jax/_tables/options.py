@@ -67,8 +67,8 @@ class Columns:
             raise ValueError(f"weight_type {kind!r} needs weights")
         if kind == "precision" and columns.counted:
             raise ValueError(
-                f"{columns.counted} already say how precise each row is, so there can be no "
-                "precision weights; leave out weights"
+                f"with {columns.counted}, each row's precision is known, so there can be "
+                "no precision weights; leave out weights"
             )
         return columns
 
@@ -165,7 +165,7 @@ class Options:
         if self.method.outcome is not None and variance not in ("auto", "pooled"):
             raise ValueError(
                 f"variance {variance!r} cannot be used with method {name}, whose model gives "
-                "the variances"
+                "the variances; leave variance at auto, or use the method eb"
             )
         if self.method.outcome == "share" and columns.exposure is not None:
             other = "multilevel_poisson" if self.method.accepts_levels else "gamma_poisson"

@@ -177,3 +177,11 @@ def test_whole_schools_are_predicted_from_their_districts(rng):
     options = {"levels": "district", "cluster": "school", "folds": 12}
     result = pcs.compare(data, "y", "school", methods="multilevel", **options)
     assert result.best == "multilevel" and "more than chance would explain" in str(result)
+
+
+@pytest.mark.parametrize(("mass", "held_out"), [(1e9, "each cell's trials"), (10, "rows")])
+def test_overdispersed_events_are_held_out_by_the_row(rng, mass, held_out):
+    events = rng.binomial(100, rng.beta(mass, mass, 60))
+    data = pd.DataFrame({"g": np.arange(60) % 6, "n": 100, "y": events})
+    result = pcs.compare(data, "y", "g", trials="n", methods="ols")
+    assert result.remarks[0].endswith(f"folds of {held_out}.")

@@ -144,7 +144,7 @@ def test_precision_weights_use_what_is_known_of_each_row(rng):
     [
         ({"weight_type": "frequency"}, "needs weights"),
         ({"weights": "w", "weight_type": "frequncy"}, "Did you mean 'frequency'"),
-        ({"weights": "w", "weight_type": "precision", "trials": "n"}, "already say how precise"),
+        ({"weights": "w", "weight_type": "precision", "trials": "n"}, "precision is known"),
     ],
 )
 def test_a_weight_type_that_cannot_apply_is_refused(data, options, message):

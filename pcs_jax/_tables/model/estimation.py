@@ -97,6 +97,7 @@ def _solve(
     if means.sandwich and options.method.accepts_covariance and options.method._inverts_covariance:
         check_size(problems)
         covariance = means.sandwich.correlated.covariance
+    informative = (sampling.low == 0).any() or sampling.variance.any() or sampling.residual.any()
     return solve_ragged(
         cells,
         problems,
@@ -104,7 +105,7 @@ def _solve(
         target=reading.target,
         levels=reading.levels,
         covariance=covariance,
-        sampling=sampling if (sampling.low == 0).any() or sampling.variance.any() else None,
+        sampling=sampling if informative else None,
         level=options.level,
     )
 

@@ -63,7 +63,9 @@ def with_residual_noise(
                 dof=np.where(own, problems.expand(dof), cells.dof),
             ),
             sampling=sampling._replace(
-                variance=sampling.variance * ~own, dispersion=sampling.dispersion * ~own
+                variance=sampling.variance * ~own,
+                dispersion=sampling.dispersion * ~own,
+                residual=own,
             ),
             problem_dof=np.where(where, dof, means.problem_dof),
             notes={text: applies & ~own for text, applies in means.notes.items()},
