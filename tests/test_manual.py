@@ -13,12 +13,13 @@ from reference import ROOT
 from pcs_jax.__main__ import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The one that is left out has a test of its own.
+SCRIPTS = sorted(x for x in (ROOT / "examples").glob("*.py") if x.stem != "learned_shrinkage")
 BLOCK = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 # An example's arguments and what it must print. Any other runs as it is, and must print something.
 EXAMPLES = {
     "choose_a_method": ([], "multilevel has the least error"),
     "clustered_did": (["256"], "Wrote clustered_did.png"),
-    "learned_shrinkage": ([], "learned strength and target"),
     "minimum_wage": ([], "Burger King"),
     "paper_figures": (["16"], "Wrote figure_6_1.png"),
     "pretest": (["512"], "Wrote pretest_estimates.png"),
@@ -63,7 +64,7 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-@pytest.mark.parametrize("script", cases(sorted((ROOT / "examples").glob("*.py"))))
+@pytest.mark.parametrize("script", cases(SCRIPTS))
 def test_examples(script, capsys, monkeypatch):
     arguments, expected = EXAMPLES.get(script.stem, ([], "\n"))
     monkeypatch.setattr(sys, "argv", [script.name, *arguments])
@@ -76,9 +77,6 @@ def test_examples(script, capsys, monkeypatch):
     assert expected in output
     for written in re.findall(r"^Wrote (\S+)$", output, re.MULTILINE):
         assert Path(written).stat().st_size > 0
-    if script.stem == "learned_shrinkage":
-        unlearned, strength, both, _ = map(float, re.findall(r"\d\.\d{4}", output))
-        assert both < strength < unlearned
 
 
 @pytest.mark.optimized
