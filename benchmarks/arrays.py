@@ -68,7 +68,7 @@ def panels() -> Iterator[Row]:
                     Peer("NumPy", partial(peers.numpy_panels, y, group, size), 4),
                     Peer("Polars", partial(peers.polars_panels, frame, list(keys), size), 6),
                 ]
-            case = f"J = {size}, shared" if shared else f"J = {size}"
+            case = f"one design for all, J = {size}" if shared else f"J = {size}"
             ours = _compiled(y, group, size)
             yield from compare("P", f"{case}, {dtype.__name__}", ours, rivals, close(tolerance), 5)
 
@@ -98,7 +98,7 @@ def gradients() -> Iterator[Row]:
         for size in (3, 4, 6, 50):
             host = random_cells(2**23 // size, size, dtype)
             rivals = [Peer("jax.grad", gradient(peers.numpy_shrink, (0, 1), *host), 2)]
-            case = f"through S, J = {size}, {dtype.__name__}"
+            case = f"through PCS, J = {size}, {dtype.__name__}"
             yield from compare(
                 "G", case, gradient(ours, (0, 1), *host), rivals, close(tolerance), 3
             )
@@ -108,7 +108,7 @@ def gradients() -> Iterator[Row]:
                 Peer("jax.grad", gradient(partial(peers.jax_panels, cells=size), (0,), *rows), 2)
             ]
             own = gradient(partial(from_rows, cells=size), (0,), *rows)
-            case = f"through P, J = {size}, {dtype.__name__}"
+            case = f"through panels' rows, J = {size}, {dtype.__name__}"
             yield from compare("G", case, own, rivals, close(tolerance), 3)
 
 

@@ -95,6 +95,30 @@ def _pcs(dtype: Any) -> Iterator[Row]:
     yield from compare("methods", case, ours, [rival], close(TOLERANCE[dtype]), items=len(host[0]))
 
 
+def _given(dtype: Any) -> Iterator[Row]:
+    """eb with a given τ² needs no search, so it should cost about what pcs does."""
+
+    def with_tau2(mean: jax.Array, variance: jax.Array, count: jax.Array, tau2: Any) -> jax.Array:
+        return _from_arrays(pcs.EmpiricalBayes(tau2=tau2), mean, variance, count)
+
+    for size in SIZES:
+        cells, tau2 = problems("eb", size, dtype, 2**22), dtype(0.02)
+        host = _on_host(cells)
+        weight = 1 / (host[1][:1000] / host[2][:1000] + tau2)
+        centre = np.average(host[0][:1000], 1, weight, keepdims=True)
+        given = partial(estimates, cells, pcs.EmpiricalBayes(tau2=tau2))
+        close(TOLERANCE[dtype])(given()[:1000], centre + tau2 * weight * (host[0][:1000] - centre))
+        slope = gradient(with_tau2, (0, 1, 3), *host, tau2)
+        plain_slope = gradient(partial(_from_arrays, "pcs"), (0, 1), *host)
+        for name, ours, plain in (
+            ("eb with a given τ²", given, partial(estimates, cells)),
+            ("eb with a given τ², gradient", slope, plain_slope),
+        ):
+            rival = Peer("pcs", plain, 1 / 1.5, checked=False)
+            case = f"{name}, J = {size}, {dtype.__name__}"
+            yield from compare("methods", case, ours, [rival], close(0), items=len(host[0]))
+
+
 def _without_kernels(dtype: Any) -> Row:
     """The route is fixed for a process, so this has one of its own."""
     command = [sys.executable, "-m", __name__, dtype.__name__]
@@ -105,8 +129,8 @@ def _without_kernels(dtype: Any) -> Row:
 
 
 def methods(*chosen: str) -> Iterator[Row]:
-    """``chosen`` may name methods, float types, values of J, and "off" for the JAX code's row."""
-    names = [*AGAINST_NUMBA, "eb", "pcs", "off"]
+    """``chosen`` may name methods, float types, values of J, "given" (τ²) and "off" (kernels)."""
+    names = [*AGAINST_NUMBA, "eb", "given", "pcs", "off"]
     dtypes = {dtype.__name__: dtype for dtype in TOLERANCE}
     if unknown := [x for x in chosen if x not in (*names, *dtypes) and not x.isdigit()]:
         raise SystemExit(f"unknown {unknown}; choose from {' '.join([*names, *dtypes])}, or a J")
@@ -121,7 +145,7 @@ def methods(*chosen: str) -> Iterator[Row]:
                     cells = problems(name, size, dtype, cells_in_all)
                     yield from _against_numba(name, cells, getattr(method_peers, name), target)
             else:
-                yield from {"eb": _eb, "pcs": _pcs}[name](dtype)
+                yield from {"eb": _eb, "given": _given, "pcs": _pcs}[name](dtype)
 
 
 def many_cells() -> Iterator[Row]:
