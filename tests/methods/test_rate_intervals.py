@@ -69,3 +69,12 @@ def test_padding_and_float32_change_nothing(name):
     assert alone.lower.dtype == np.float32
     np.testing.assert_allclose(alone.lower, padded.lower[0, :5], rtol=1e-3)
     np.testing.assert_allclose(alone.upper, padded.upper[0, :5], rtol=1e-3)
+
+
+def test_rows_of_zero_and_one_get_the_intervals_of_their_counts():
+    events, size = [0, 2, 5], [3, 4, 6]
+    y = np.concatenate([np.arange(n) < k for k, n in zip(events, size, strict=True)])
+    of_rows = pcs.intervals(pcs.summarize(1.0 * y, np.repeat([0, 1, 2], size), 3), "beta_binomial")
+    of_counts = pcs.intervals(cells_of("beta_binomial", events, size), "beta_binomial")
+    np.testing.assert_allclose(of_rows.lower, of_counts.lower[0, :3], rtol=1e-6)
+    np.testing.assert_allclose(of_rows.upper, of_counts.upper[0, :3], rtol=1e-6)

@@ -1,6 +1,7 @@
 """The posterior mean of a rate under a conjugate prior."""
 
 import functools
+from statistics import NormalDist
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -70,6 +71,9 @@ class ConjugateRate(Method):
             return borrowed * prior.mean + kept * rate
 
         def bounds(level: float, critical: Array) -> tuple[Array, Array]:
+            if problem.counted is None:
+                # The t quantile is for a cell's sample variance, which these intervals do not use.
+                critical = jnp.full_like(critical, NormalDist().inv_cdf(0.5 + level / 2))
             find = known_prior_bounds if given else fitted_prior_bounds
             lower, upper = find(cells, prior, critical, bounded)
             return jnp.minimum(lower, apply(cells.rate)), jnp.maximum(upper, apply(cells.rate))

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.routes import Route
-from pcs_jax._methods.rates.likelihood import Prior, Rates, derivatives
+from pcs_jax._methods.rates.likelihood import Derivatives, Prior, Rates, derivatives
 from pcs_jax._methods.rates.search import all_or_nothing, search
 from pcs_jax._solvers.implicit import implicit_minimum
 from pcs_jax._solvers.lanes import add_lane, batch_as_lanes
@@ -60,7 +61,30 @@ def _shifted(shift: Array, odds: Array, dispersion: Array, bounded: bool) -> Pri
     return Prior.from_odds(odds * jnp.exp(shift[0]), dispersion * jnp.exp(-shift[1]), bounded)
 
 
-def _gradient(bounded: bool, shift: Array, found: Any) -> Array:
+def _derivatives(bounded: bool, shift: Array, found: Any) -> Derivatives:
     cells, odds, dispersion = found
-    at = derivatives(cells, _shifted(shift, odds, dispersion, bounded), bounded)
+    return derivatives(cells, _shifted(shift, odds, dispersion, bounded), bounded)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _gradient(bounded: bool, shift: Array, found: Any) -> Array:
+    at = _derivatives(bounded, shift, found)
     return -jnp.stack([at.a, at.m])
+
+
+@functools.partial(_gradient.defjvp, symbolic_zeros=True)
+def _gradient_jvp(bounded: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The Hessian by hand costs half of the one by automatic differentiation."""
+    (shift, found), (step, changes) = primals, tangents
+    at, a, m = _derivatives(bounded, shift, found), 0, 0
+    if not isinstance(step, SymbolicZero):
+        a, m = at.aa * step[0] + at.am * step[1], at.am * step[0] + at.mm * step[1]
+    if not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(changes)):
+        changes = jax.tree.map(_instantiated, found, changes)
+        moved = jax.jvp(functools.partial(_derivatives, bounded, shift), (found,), (changes,))[1]
+        a, m = a + moved.a, m + moved.m
+    return -jnp.stack([at.a, at.m]), -jnp.stack([a, m])
+
+
+def _instantiated(value: Array, change: Any) -> Array:
+    return jnp.zeros_like(value) if isinstance(change, SymbolicZero) else change
