@@ -106,7 +106,11 @@ def case(method, *marks, **options):
         case("eb", slow, target="kind"),
         case("multilevel", slow, by="region"),
         case("multilevel", slow, ordered="a"),
-        *(case(name, slow) for name, kind in named_methods().items() if not kind.accepts_levels),
+        *(
+            case(name, slow)
+            for name, kind in named_methods().items()
+            if not (kind.accepts_levels or kind.max_cells)
+        ),
     ],
 )
 def test_padding_changes_no_result(rng, monkeypatch, method, options):
