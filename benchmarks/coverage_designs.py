@@ -104,7 +104,7 @@ def cells(
         if size_correlation:
             z += size_correlation * (size - size.mean()) / size.std()
         truth, cell = means(z), np.repeat(np.arange(size.size), size.ravel())
-        labels = {"run": cell // count, "g": cell % count, "x": x.ravel()[cell]}
+        labels = {"run": cell // count, "g": cell % count, "a": cell % 5, "x": x.ravel()[cell]}
         return Sample(labels | rows(rng, truth.ravel(), cell), truth, size)
 
     return draw
@@ -153,21 +153,26 @@ def crossed(rng: Generator, runs: int) -> Sample:
 
 
 def classes(
-    count: int, clusters: tuple[int, int], *, sorting: float | None = None, shares: bool = False
+    count: int,
+    clusters: tuple[int, int],
+    *,
+    sorting: float | None = None,
+    share: float | None = None,
 ) -> Callable[[Generator, int], Sample]:
     """Cells (teachers) of clusters (classes) of 5 to 25 rows, with an ICC of 0.2.
 
-    With ``sorting``, rows have a covariate ``x`` whose mean follows the cell's by that much.
+    With ``sorting``, rows have a covariate ``x`` whose mean follows the cell's by that much. With
+    a typical ``share``, they are 0 or 1.
     """
 
     def draw(rng: Generator, runs: int) -> Sample:
         z = rng.normal(size=(runs, count))
-        truth = _share(0.3, 0.4)(z) if shares else _scores(z)
+        truth = _scores(z) if share is None else _share(share, 0.4)(z)
         owner = np.repeat(np.arange(z.size), rng.integers(clusters[0], clusters[1] + 1, z.size))
         cluster = np.repeat(np.arange(len(owner)), rng.integers(5, 26, len(owner)))
         cell, mean = owner[cluster], truth.ravel()[owner]
         rows = {"run": cell // count, "g": cell % count, "a": cell % 5, "cluster": cluster}
-        if shares:
+        if share is not None:
             rows |= binary(rng, rng.beta(4 * mean, 4 * (1 - mean)), cluster)
         else:
             rows |= normal(rng, rng.normal(mean, 0.5), cluster)
@@ -333,6 +338,13 @@ DESIGNS = [
         scored=_last_cell,
     ),
     _eb(
+        "the same, in 5 districts",
+        cells(200, (25, 25), _one_apart, normal),
+        method="multilevel",
+        options={"levels": "a"},
+        scored=_last_cell,
+    ),
+    _eb(
         "normal, skewed means 3 + 0.15·exp(z), n 5–50",
         cells(200, SMALL, lambda z: 3 + 0.15 * np.exp(z), normal),
     ),
@@ -349,7 +361,7 @@ DESIGNS = [
     ),
     _eb("30 cells of 8 clusters", classes(30, (8, 8)), 300, options=CLUSTERS),
     _eb(
-        "the same, in 5 districts",
+        "the same cells in 5 districts",
         classes(30, (8, 8)),
         300,
         "multilevel",
@@ -358,13 +370,15 @@ DESIGNS = [
     *(
         _eb(
             "30 cells of 8 clusters of 0/1 rows",
-            classes(30, (8, 8), shares=True),
+            classes(30, (8, 8), share=0.3),
             300,
             method,
             options=CLUSTERS,
         )
         for method in ("eb", "beta_binomial")
     ),
+    _eb("the same, with p about 0.03", classes(30, (8, 8), share=0.03), 300, options=CLUSTERS),
+    _eb("6 cells of 2–6 clusters", classes(6, (2, 6)), 1000, options=CLUSTERS),
     _eb(
         "200 teachers of 1–4 classes, with a covariate",
         classes(200, (1, 4), sorting=0.5),

@@ -65,6 +65,14 @@ def test_a_cell_of_one_cluster_borrows_its_variance(pupils):
         pcs.fit(pupils, "y", "g", method="eb", cluster="a")
 
 
+def test_a_by_group_whose_cells_are_single_clusters_gets_no_numbers(pupils):
+    data = pupils.assign(y=1 * (pupils.y > 3), n=1)
+    data = pd.concat([data.assign(run=0), data.assign(run=1, cluster=data.g)])
+    result = pcs.fit(data, "y", "g", by="run", method="eb", cluster="cluster", trials="n")
+    assert result.tidy().se.isna().tolist() == [False] * 30 + [True] * 30
+    assert result.contrast({0: 1, 1: -1}).p_value.isna().tolist() == [False, True]
+
+
 @pytest.mark.parametrize("shock", [0, 1])
 def test_errors_that_the_cells_share_get_a_caution(rng, shock):
     g, day = np.indices((30, 40)).reshape(2, -1)

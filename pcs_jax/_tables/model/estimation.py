@@ -121,7 +121,7 @@ def _trouble(status: np.ndarray, means: RawMeans, layout: TableLayout) -> Notes:
 
 def _raw_errors(cells: CellResults, means: RawMeans) -> RawErrors:
     sampling = means.sampling
-    if not (own := sampling.variance > 0).any():
+    if not (own := (sampling.variance > 0) & ~np.isnan(cells.se)).any():
         return RawErrors(cells.se, cells.dof)
     return RawErrors(
         np.where(own, np.sqrt(sampling.variance), cells.se), np.where(own, sampling.dof, cells.dof)

@@ -18,7 +18,13 @@ from pcs_jax._tables.model import outcomes
 from pcs_jax._tables.model.design_effects import as_moments
 from pcs_jax._tables.model.outcomes import OutcomeKind
 from pcs_jax._tables.model.programs import EventCounts, Summary
-from pcs_jax._tables.model.sandwich import ONE_CLUSTER, TOO_FEW_ROWS, Sandwich, sandwich
+from pcs_jax._tables.model.sandwich import (
+    ONE_CLUSTER,
+    ONLY_ONE_CLUSTER,
+    TOO_FEW_ROWS,
+    Sandwich,
+    sandwich,
+)
 from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 from pcs_jax._text.display import counted
@@ -179,7 +185,7 @@ def _rates(
     if columns.cluster is not None:
         found = sandwich(statistics, problems, pooled=False, cluster_type=options.cluster_type)
         assert found.clustering is not None
-        failures = {ONE_CLUSTER: problems.sum(found.clustering.per_cell() > 1) == 0}
+        failures = {ONLY_ONE_CLUSTER: problems.sum(found.clustering.per_cell() > 1) == 0}
         alone = found.thin | (found.clustering.per_cell() == 1)
         overall = quotient(problems.total(size * mean), problems.total(size))
         law = quotient(outcomes.event_variance(overall, outcome, problems), size)
@@ -233,12 +239,12 @@ def _correlated_means(
     if not (options.method.accepts_covariance or classical):
         # The method weighs each cell by one variance, to which the variance rules can then apply.
         moments = as_moments(statistics, found, problems, precision or bool(columns.counted))
-        follow = variances_follow_means(moments, problems.total)[problems.starts]
+        follow = variances_follow_means(moments, problems.total)[problems.starts] | outcome.share
         within, dof = rule_variances(moments, rule, problems.total, problems.expand(follow))
         thin, direct = moments.spread == 0, quotient(within, moments.count)
-        failures = failures | {
-            ONE_CLUSTER if columns.cluster else TOO_FEW_ROWS: problems.sum(dof) == 0
-        }
+        failures = {cause: where for cause, where in failures.items() if cause != ONE_CLUSTER}
+        cause = TOO_FEW_ROWS if columns.cluster is None else ONLY_ONE_CLUSTER
+        failures[cause] = failures.get(cause, False) | (problems.sum(dof) == 0)
         found, variance = found.with_stand_ins(thin, direct), direct + found.from_slopes
         follows = problems.expand(follow & auto) & ~thin
         sampling = sampling._replace(variance=own * follows, follows=follows)

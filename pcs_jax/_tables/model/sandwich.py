@@ -19,8 +19,12 @@ _COLLINEAR = (
     "it as a target"
 )
 ONE_CLUSTER = (
-    "a cell lies within one cluster, so the covariance is singular; use coarser groups, or the "
-    "method eb if other cells have several clusters, or multilevel with the clusters as levels"
+    "a cell lies within one cluster, so the covariance is singular; use coarser groups, finer "
+    "clusters, or the method eb"
+)
+ONLY_ONE_CLUSTER = (
+    "every cell lies within one cluster, so no variance can be estimated; use finer clusters, or "
+    "in place of cluster use multilevel with the clusters as levels"
 )
 
 
