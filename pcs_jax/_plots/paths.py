@@ -88,7 +88,8 @@ def _crowd(axes: Any, cells: Paths, each: list[np.ndarray], names: list[str]) ->
     for colour, (rank, word) in zip(COLOURS, picked.items(), strict=False):
         name = short(f"{word}: {names[cells.series[ranked[rank][0]]]}", 40)
         _path(axes, cells, ranked[rank], colour, name, longest <= _MOST_POINTS)
-    key = axes.legend(fontsize="small", framealpha=0.8, edgecolor="none", loc="upper right")
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.18), "ncols": 2}
+    key = axes.legend(fontsize="x-small" if cells.title else "medium", frameon=False, **place)
     key.get_lines()[0].set_alpha(0.6)
 
 

@@ -93,8 +93,8 @@ def test_traced_levels_and_positions_under_vmap_in_float32(rng):
 
 @pytest.mark.slow
 def test_errors_match_the_dense_formula_with_series_of_very_unequal_lengths(rng):
-    unit = np.repeat(np.arange(21), [130] + [3] * 20)
-    period = np.concatenate([np.arange(130), np.tile([0, 4, 9], 20)])
+    unit = np.repeat(np.arange(101), [130] + [3] * 100)
+    period = np.concatenate([np.arange(130), np.tile([0, 4, 9], 100)])
     levels, ordered = np.stack([unit, period], 1), {1: period * 1.0}
     method = pcs.Multilevel(levels, ordered=ordered)._with_room(lambda size: size + 1)
     assert len(method._layout.stacks) == 2
@@ -131,3 +131,21 @@ def test_bad_positions_and_long_series_are_refused():
     )
     with pytest.raises(ValueError, match="2,000 cells in a series"):
         pcs.Multilevel(long[:, None], ordered={0: long})
+
+
+@pytest.mark.slow
+def test_intervals_cover_smooth_rough_and_stepped_paths(rng):
+    unit, period = np.divmod(np.arange(40), 20)
+    method, shape = pcs.Multilevel(np.stack([unit, period], 1), ordered={1: period}), (100, 2, 1)
+    paths = {
+        "smooth": np.sin(rng.uniform(0, 6, shape) + np.arange(20) / 4),
+        "rough": rng.normal(size=(100, 2, 20)).cumsum(2) / 2,
+        "stepped": 2.0 * (np.arange(20) > rng.integers(3, 16, shape)),
+    }
+    for name, path in paths.items():
+        for size in (0.5, 3):
+            truth, se = size * path.reshape(100, 40), np.exp(rng.normal(size=(100, 40)) / 4)
+            found = pcs.intervals(pcs.Cells.from_estimates(rng.normal(truth, se), se), method)
+            assert not found.status.any()
+            assert ((found.lower <= truth) & (truth <= found.upper)).mean() >= 0.93, name
+            assert (found.upper - found.lower).mean() < 2 * 1.96 * se.mean()

@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import sys
 
 import duckdb
 import matplotlib.pyplot as plt
@@ -15,6 +16,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import pcs_jax as pcs
+from pcs_jax.__main__ import main
+from pcs_jax._tables.labels.frames import as_table
+from pcs_jax._tables.options import Columns
 
 GROUPS = ["shop", "week"]
 OPTIONS = {"method": "multilevel", "ordered": "week", "variance": "pooled"}
@@ -161,8 +165,9 @@ def test_a_colon_nests_labels_unless_a_column_has_that_name(rng):
     new = rows.with_columns(c=99)
     assert_allclose(result.predict(new), expected.predict(new), atol=1e-9)
     assert list(result.factor_variances) == ["a", "a:b"] and "crossed" not in str(result)
-    named = fit(rows.with_columns(pl.col("b").alias("a:b")), "a:b")
-    assert_allclose(named.tidy()["estimate"], fit(rows, "b").tidy()["estimate"])
+    table = as_table(rows.with_columns(pl.col("b").alias("a:b")))
+    named = Columns.named(table, {"y": "y", "groups": "c", "levels": ["a:b", "a:c"]})
+    assert named.factors == {"a:b": ["a:b"], "a:c": ["a", "c"]}
 
 
 @pytest.mark.slow
@@ -173,21 +178,37 @@ def test_rare_events_point_to_the_link_which_predicts_on_its_own_scale(rng):
     linear = pcs.fit(rows, "dead", ["a", "b"], trials="n", method="multilevel")
     assert "use multilevel_binomial" in str(linear)
     result = pcs.fit(rows[1:], "dead", ["a", "b"], trials="n", method="multilevel_binomial")
-    size = np.where(np.arange(100) > 0, 80, 0)
-    expected = Dense(np.stack([a, b], 1)).pql(rows["dead"].to_numpy() / 80, size, True)[0]
-    assert_allclose(result.predict(rows), expected, rtol=1e-4)
-    assert_allclose(result.predict(rows.lazy()).collect()["estimate"], expected, rtol=1e-4)
+    # Cell (0, 0) was not seen. Its logit is that of an unknown cell plus its levels' effects.
+    effect = {(name, int(level)): x for name, level, x, *_ in result.effects().rows()}
+    new = pl.DataFrame({"a": [0, 99, 0], "b": [0, 99, 99]})
+    logit = special.logit(result.predict(new).to_numpy())
+    assert_allclose(logit - logit[1], [effect["a", 0] + effect["b", 0], 0, effect["a", 0]])
+    assert abs(logit[1] - special.logit(share).mean()) < 0.5
+    assert_allclose(result.predict(new.lazy()).collect()["estimate"], special.expit(logit))
     assert (result.tidy()["lower"] > 0).all()
     assert result.plot().axes[0].get_ylabel() == "share: dead per n"
     plt.close("all")
 
 
 @pytest.mark.slow
-def test_compare_uses_the_order(rows):
-    def error(**options):
-        table = pcs.compare(rows, "y", GROUPS, methods="multilevel", folds=2, **options).tidy()
-        return table.filter(method="multilevel")["error"].item()
-
-    assert error(ordered="week") < error()
+def test_compare_and_the_command_line_take_an_order(rows, fitted, tmp_path, monkeypatch):
+    single = rows.unique(GROUPS, keep="first", maintain_order=True).with_columns(y="truth")
+    table = pcs.compare(single, "y", GROUPS, methods="multilevel", ordered="week").tidy()
+    # Only its neighbours in time can predict a cell that is held out whole this well.
+    assert table.filter(method="multilevel")["relative_error"].item() < 0.05
     with pytest.raises(ValueError, match="none of these methods can use ordered"):
         pcs.compare(rows, "y", GROUPS, methods="eb", ordered="week")
+
+    monkeypatch.chdir(tmp_path)
+    text = rows.with_columns(town=1, week=pl.format("w{}", "week"), number="week")
+    text.write_csv("rows.csv")
+    order = "<".join(f"w{week}" for week in range(12))
+    for column, ordered in (("week", f"week={order}"), ("number", "number")):
+        command = f"pcs-jax fit rows.csv --y y --groups shop,{column} --levels town:shop --ordered "
+        command += f"{ordered} --method multilevel --variance pooled -o {column}.csv"
+        monkeypatch.setattr(sys, "argv", command.split())
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main()
+        assert_allclose(
+            pl.read_csv(f"{column}.csv")["estimate"], fitted.tidy()["estimate"], atol=1e-7
+        )

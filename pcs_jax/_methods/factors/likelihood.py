@@ -75,9 +75,8 @@ def evaluate(layout: FactorLayout, data: Likelihood, parameters: Array) -> Point
 
 def in_lanes(layout: FactorLayout, data: Likelihood) -> Callable[[Array], Point]:
     """``evaluate`` for problems side by side on a last axis, of length 1 in a shared array."""
-    (cells, lanes), width = data.mean.shape, sum(layout.sizes) + len(data.model.unused)
-    small = cells * width**2 <= 2**22 and (width <= _FEW_COLUMNS or lanes * width**3 <= 2**21)
-    if small and not layout.ordered:
+    width = sum(layout.sizes) + len(data.model.unused)
+    if width <= _FEW_COLUMNS and len(data.mean) * width**2 <= 2**22 and not layout.ordered:
         return _with_few_levels(layout, data)
     return functools.partial(per_lane(functools.partial(evaluate, layout), 1), data)
 
@@ -146,7 +145,7 @@ def _with_few_levels(layout: FactorLayout, data: Likelihood) -> Callable[[Array]
 
 def _column_sums(left: Array, right: Array) -> Array:
     """Σ_a left_a·right_a. XLA vectorises a sum of slices, and not a reduction that broadcasts."""
-    if left.shape[-1] == 1 or len(left) > _FEW_COLUMNS:
+    if left.shape[-1] == 1:
         return (left * right).sum(0)
     return functools.reduce(jnp.add, map(jnp.multiply, left, right))
 

@@ -24,7 +24,7 @@ from pcs_jax._methods.factors.model import (
     standardize,
 )
 from pcs_jax._methods.factors.series import is_within_series
-from pcs_jax._methods.factors.terms import terms_of
+from pcs_jax._methods.factors.terms import Pull, terms_of
 
 
 class Setting(NamedTuple):
@@ -174,7 +174,7 @@ class LinearModel:
 
     @functools.cached_property
     def _equations(self) -> Equations:
-        return Equations(self.layout, self._standard[0].model, self.parameters / self._units)
+        return _factorised(self.layout, self._standard[0].model, self.parameters / self._units)
 
     @functools.cached_property
     def _blup(self) -> Blup:
@@ -184,6 +184,20 @@ class LinearModel:
     def _term_effects(self) -> Array:
         """Each term's predicted effect [J, terms]."""
         (model, *_), unit = self._standard
-        variances, geometry = split_parameters(self.layout, model, self.parameters / self._units)
-        spread = [term.spread(geometry, self._blup.pull)[0] for term in terms_of(self.layout)]
-        return root(unit) * variances[None] * jnp.stack(spread, 1)
+        scaled = self.parameters / self._units
+        return root(unit) * _effects_by_term(self.layout, model, scaled, self._blup.pull)
+
+
+# A fit with intervals needs these several times, and so traces them once.
+@jax.jit(static_argnums=0)
+def _factorised(layout: FactorLayout, model: MixedModel, parameters: Array) -> Equations:
+    return Equations(layout, model, parameters)
+
+
+@jax.jit(static_argnums=0)
+def _effects_by_term(
+    layout: FactorLayout, model: MixedModel, parameters: Array, pull: Pull
+) -> Array:
+    variances, geometry = split_parameters(layout, model, parameters)
+    spread = [term.spread(geometry, pull)[0] for term in terms_of(layout)]
+    return variances[None] * jnp.stack(spread, 1)

@@ -38,11 +38,13 @@ class LevelSmoother(Smoother):
         model: the linear model, which for rates is on the scale of the link.
         spans: [O], the range of each ordered factor's positions.
         posterior: for means, returns the centre [J] and the error variance [J] of the intervals.
+        surprise: for rates, returns each cell's squared standardised deviance residual [J].
     """
 
     model: LinearModel
     spans: Array
     posterior: Callable[[], tuple[Array, Array]] | None = None
+    surprise: Callable[[], Array] | None = None
 
     def for_tables(self) -> tuple[dict[str, Array], dict[str, Array]]:
         """What a table keeps for prediction and for effects: of each cell, and of the problem."""

@@ -5,12 +5,14 @@ w = dμ/dη, the linear model is fitted to η + (ȳ − μ)/w with variances φ/
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import kl_div
 
 from pcs_jax._arrays.arithmetic import any_of, ratio, root
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -46,9 +48,18 @@ class RateMultilevel(LevelMethod):
             change = (rate - problem.mean) * model.variance * events.size
             return model.for_means(model.mean + change, model.rough)
 
-        def bounds(level: float, critical: Array) -> tuple[Array, Array]:
+        @functools.cache
+        def on_the_link() -> tuple[Array, Array]:
             wider = model.raised()
-            centre, error = wider.estimate(), wider.error_variance()
+            return wider.estimate(), wider.error_variance()
+
+        def surprise() -> Array:
+            centre, error = on_the_link()
+            deviance = events.deviance(self._inverse_link(centre))
+            return ratio(deviance * model.variance, jnp.maximum(model.variance - error, 0))
+
+        def bounds(level: float, critical: Array) -> tuple[Array, Array]:
+            centre, error = on_the_link()
             ends = [self._inverse_link(centre + x * critical * root(error)) for x in (-1, 1)]
             # Where a target's group has no events at all, only the cell's own size bounds it.
             own = events.own_bounds(critical)
@@ -72,6 +83,7 @@ class RateMultilevel(LevelMethod):
             unseen=self._inverse_link(model.fixed()),
             model=model,
             spans=prepared.spans,
+            surprise=surprise,
         )
 
     def _inverse_link(self, eta: Array) -> Array:
@@ -128,6 +140,11 @@ class _Events:
         variance, setting = ratio(1, self.size * mean * rest), prepared.setting
         working = jnp.where(self.size > 0, eta + gap / (mean * rest), 0)
         return LinearModel(prepared.layout, setting, working, variance, eta, setting.given)
+
+    def deviance(self, fitted: Array) -> Array:
+        """Twice each cell's log likelihood [J] at its own rate, less that at the ``fitted`` one."""
+        misses = kl_div(1 - self.rate, 1 - fitted) if self.bounded else 0
+        return 2 * self.size * (kl_div(self.rate, fitted) + misses)
 
     def own_bounds(self, critical: Array) -> tuple[Array, Array]:
         """Ends [J] a little beyond those of each cell's own score interval."""

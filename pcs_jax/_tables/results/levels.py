@@ -94,7 +94,9 @@ def _advice_on_links(found: Findings) -> list[str]:
     cells, (low, high) = found.cells, map(found.layout.problems.expand, found.limits)
     cut = (cells.lower <= low) | (cells.upper >= high)
     at_end = (cells.estimate <= low) | (cells.estimate >= high)
-    if found.method.outcome or not (at_end.any() or cut.mean() > _SHARE_CUT):
+    if found.method.outcome or not found.scored.any():
+        return []
+    if not (at_end.any() or cut.mean() > _SHARE_CUT):
         return []
     better = "multilevel_binomial" if (high == 1).all() else "multilevel_poisson"
     return [

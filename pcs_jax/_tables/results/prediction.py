@@ -7,8 +7,15 @@ import narwhals as nw
 import numpy as np
 
 from pcs_jax._tables.labels.codes import Column, distinct_labels, look_up
-from pcs_jax._tables.labels.engines import collect, renamed, with_plain_names
-from pcs_jax._tables.labels.frames import Frame, LazyFrame, column_names, lazy_numbers, read_numbers
+from pcs_jax._tables.labels.engines import collect, with_plain_names, with_result
+from pcs_jax._tables.labels.frames import (
+    Frame,
+    LazyFrame,
+    column_names,
+    lazy_numbers,
+    read_numbers,
+    take_rows,
+)
 from pcs_jax._tables.labels.joins import attach
 from pcs_jax._tables.model.findings import Findings
 from pcs_jax._tables.read.statistics import quotient
@@ -36,7 +43,7 @@ def predict_eager(found: Findings, frame: Frame) -> Any:
     unseen = np.flatnonzero((cell < 0) & (problem >= 0))
     if len(unseen) and (terms := _unseen_terms(found, np.unique(problem[unseen]))):
         names = column_names(frame, "data", list(dict.fromkeys(x for t in terms for x in t.names)))
-        new = frame.select(nw.col(list(dict.fromkeys(layout.by + names))))[unseen]
+        new = take_rows(frame, list(dict.fromkeys(layout.by + names)), unseen)
         for term in terms:
             if isinstance(term, Slope):
                 result[unseen] += _along(term, new, problem[unseen])
@@ -98,8 +105,7 @@ def predict_lazy(found: Findings, table: LazyFrame) -> Any:
     result = sum(parts[len(terms) :], nw.coalesce(nw.col("own"), unseen))
     if np.isfinite(found.limits).any():
         result = result.clip(nw.col("low").fill_null(-np.inf), nw.col("high").fill_null(np.inf))
-    table = table.select(*plain.values(), result.alias(NAME))
-    return renamed(table, [*plain, NAME]).to_native()
+    return with_result(table, plain, NAME, result).to_native()
 
 
 def _tabulated(

@@ -45,15 +45,14 @@ def _shrinkage(found: Findings) -> list[str]:
     """How far the means moved, and the variances that moved them."""
     results, lines = found.problems, []
     factors = results.factor_variances
-    moved = results.moved[np.isfinite(results.moved)]
-    if len(moved):
+    if len(moved := found.moved()):
         toward = "the target" if found.target else "their common mean"
         if factors is not None:
             toward = "the fit of their levels"
         elif (np.abs(found.cells.unseen - found.cells.fitted) > 0).any():
             toward = "the target"
-        average = " on average" if len(moved) > 1 else ""
-        lines.append(f"The means moved {moved.mean():z.1%} of the way to {toward}{average}.")
+        typical = " in the median cell" if np.ptp(moved) > 1e-3 else ""
+        lines.append(f"The means moved {np.median(moved):z.1%} of the way to {toward}{typical}.")
     if factors is not None:
         lines += levels.remarks(found)
     elif len(results.tau2) == 1 and np.isfinite(tau2 := results.tau2[0]):
@@ -65,6 +64,8 @@ def _promise(found: Findings) -> str:
     method = found.method
     if method.interval == "own":
         return method.interval_promise or "intervals that cover on average over the cells"
+    if method.interval == "robust" and getattr(method, "tau2", None) is not None:
+        return "posterior intervals under the given τ², which cover on average over the cells"
     if method.interval == "robust":
         return "robust empirical Bayes intervals, which cover on average over the cells"
     if found.scored.all():
@@ -83,7 +84,7 @@ def _cautions(found: Findings) -> list[str]:
             continue
         scope = ""
         if (keys := layout.problem_keys()) is not None:
-            first = zip(layout.by, keys.row(int(where.argmax())), strict=True)
+            first = zip(layout.by, keys[[int(where.argmax())]].rows()[0], strict=True)
             labels = ", ".join(f"{name} = {label!r}" for name, label in first)
             scope = f" for {counted(int(where.sum()), 'by group')} (the first has {labels})"
         lines.append(f"Caution{scope}: {message}.")
@@ -105,10 +106,9 @@ def _advice_on_pcs(found: Findings, strength: float) -> list[str]:
             "use the method ols, or more cells."
         )
     if (many := dof + 1 >= _MANY_CELLS * max(strength, 1)).any():
-        better = "james_stein" if found.correlated else "eb"
         lines.append(
             f"With this many cells{where(many)}, PCS can gain little, at most about "
-            f"{2 * strength / (dof[many].min() + 1):.1%} of the risk; use the method {better}, "
+            f"{2 * strength / (dof[many].min() + 1):.1%} of the risk; use the method eb, "
             "or see which suits these data with pcs.compare (pcs-jax compare)."
         )
     return lines
