@@ -56,11 +56,10 @@ def test_leaving_one_cluster_out_matches_fit_and_predict(rng, method, options):
         w=lambda rows: rng.lognormal(size=len(rows))
     )
     if method == "james_stein":
-        # It is fitted with the clusters, of which it needs more than cells.
+        # It needs more clusters than cells.
         data = data[data.school.between(1, 3)]
-    clustered = {"cluster": "day"} if method == "james_stein" else {}
     result = pcs.compare(data, "y", "school", methods=method, cluster="day", **options)
-    ours = by_hand(data, "day", method=method, **options, **clustered)
+    ours = by_hand(data, "day", method=method, cluster="day", **options)
     raw = by_hand(data, "day", method="ols", weights=options.get("weights"))
     ratio = ours.sum() / raw.sum()
     se = np.std(ours - ratio * raw, ddof=1) / np.sqrt(5) / raw.mean()
