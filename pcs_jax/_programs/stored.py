@@ -1,5 +1,6 @@
 """``stored_jit``: ``eqx.filter_jit``, with programs kept on disk for later processes."""
 
+import concurrent.futures
 import contextlib
 import functools
 import io
@@ -101,10 +102,15 @@ def _is_plain_call(arrays: list[Any]) -> bool:
         return False
     if config.jax_default_device is not None or jax.process_count() > 1:  # type: ignore[attr-defined]
         return False
-    here = jax.sharding.SingleDeviceSharding(jax.devices()[0])
-    return jax.sharding.get_abstract_mesh().empty and not any(
-        isinstance(x, jax.core.Tracer) or getattr(x, "sharding", here) != here for x in arrays
-    )
+    return jax.sharding.get_abstract_mesh().empty and all(map(_is_plain_array, arrays))
+
+
+def _is_plain_array(array: Any) -> bool:
+    if not isinstance(array, jax.Array):
+        return True
+    if isinstance(array, jax.core.Tracer) or isinstance(array.sharding, jax.NamedSharding):
+        return False
+    return array.devices() == {jax.devices()[0]}
 
 
 def _load_or_compile(call: _Call, arrays: list[Any]) -> tuple[Any, Any]:
@@ -132,15 +138,22 @@ def _try(entry: bytes, arrays: list[Any]) -> tuple[Any, Any] | None:
     # Lowering would have made the outside routines that it calls known to XLA.
     kernels_available()
     try:
-        if b"lapack_" in entry:
-            jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         code, inputs, outputs = _Unpickler(io.BytesIO(entry)).load()
-        program = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
-        )
+        # Each takes a tenth of a small fit's time, so they run side by side.
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            lapack = pool.submit(_start_lapack) if b"lapack_" in code else None
+            program = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=jax.devices()[:1]
+            )
+        if lapack is not None:
+            lapack.result()
         return program, jax.block_until_ready(program(*arrays))
     except Exception:
         return None
+
+
+def _start_lapack() -> None:
+    jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 class _Pickler(pickle.Pickler):

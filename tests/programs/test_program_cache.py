@@ -237,6 +237,7 @@ def test_it_works_under_transformations_and_with_fixed_arguments(folder):
     divide = stored_jit(ratio)
     np.testing.assert_array_equal(jax.vmap(divide)(X, Y), QUOTIENT)
     np.testing.assert_array_equal(jax.grad(lambda x: divide(x, Y).sum())(X), [0.5, 0, 0.25])
+    np.testing.assert_array_equal(divide(jax.device_put(X, jax.devices()[0]), Y), QUOTIENT)
     with jax.disable_jit():
         np.testing.assert_array_equal(divide(X, Y), QUOTIENT)
     for numerator in (1.0, 2.0):
