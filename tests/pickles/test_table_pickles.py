@@ -44,3 +44,8 @@ def test_labels_finer_than_a_microsecond_are_stored_plainly():
     pickled = pickle.dumps(encoder)
     assert not [x for x in names_in(pickled) if x.startswith("pcs_jax._")]
     assert_allclose(pickle.loads(pickled).transform(times)[:, 0], [1.5, 1.5, 6.5, 6.5])
+
+
+def test_an_old_multilevel_fit_has_its_effects():
+    old, new = (pickle.loads(STORED[f"tables_{x}: multilevel"][0]) for x in ("cc00bda", "v1"))
+    assert_allclose(old.effects()["estimate"], new.effects()["estimate"], atol=1e-5)

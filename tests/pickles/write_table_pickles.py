@@ -68,6 +68,10 @@ def make():
         made["trials"] = fit(y="events", trials="n", method="beta_binomial")
         made["CR1"] = fit(cluster="c", cluster_type="CR1")
         made["comparison"] = pcs.compare(table, "y", groups, methods=["pcs"], folds=2)
+    if hasattr(pcs, "Fit"):
+        made["eb with clusters"] = fit(method="eb", cluster="c", covariates="x")
+        made["ordered"] = fit(method="multilevel", ordered="b")
+        made["logit"] = fit(y="events", trials="n", method="multilevel_binomial")
     return {name: (pickle.dumps(one), answers(one)) for name, one in made.items()}
 
 

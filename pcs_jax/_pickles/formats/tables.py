@@ -93,7 +93,10 @@ def _fit(state: State) -> State:
         "cells": cells,
         "raw": _record("raw errors", "se dof", old.get("raw", old["cells"])),
         "problems": _record(
-            "problem results", "status moved residual_dof tau2 factor_variances", old["problems"]
+            "problem results",
+            "residual_dof tau2 factor_variances",
+            old["problems"][2:],
+            status=old["problems"][0],
         ),
         "target": target and _record("target", "values labels design", target),
         "levels": levels and _record("levels", places=dict(levels), labels=levels.labels),

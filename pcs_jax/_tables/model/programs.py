@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.arithmetic import root
 from pcs_jax._cells.cells import Cells, RowRecord, replace
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._engine.solution import Solution, solve
@@ -60,7 +60,6 @@ class ProblemResults(NamedTuple):
     """What is found for each problem [P]."""
 
     status: Any
-    moved: Any  # the share of the way from the means to the target
     residual_dof: Any
     tau2: Any
     factor_variances: Any = None  # [P, K], for a method with levels
@@ -126,10 +125,6 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     lower, upper, apart = (estimate, estimate, None) if level is None else bounds(solution, level)
     fitted = (smoother.fill or problem.project)(problem.mean)
     fitted = jnp.where(jnp.isnan(fitted), problem.project(problem.mean), fitted)
-    scale = root(problem.precision)
-    gap = jnp.where(problem.variance > 0, problem.mean - fitted, 0) * scale
-    step = jnp.where(problem.observed, problem.mean - estimate, 0) * scale
-    moved = jnp.where(total(gap * gap) > 0, ratio(total(step * gap), total(gap * gap)), jnp.nan)
     if (sampling := sampling_of(solution.task.cells, problem.count)) is not None:
         estimate = jnp.clip(estimate, sampling.low, sampling.high)
     more: Any = smoother.for_tables() if hasattr(smoother, "for_tables") else ({}, {})
@@ -148,9 +143,8 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
     )
     return per_cell, ProblemResults(
         status=result.status,
-        moved=moved,
         residual_dof=problem.residual_dof,
-        tau2=jnp.full_like(moved, jnp.nan) if result.tau2 is None else result.tau2,
+        tau2=jnp.full_like(problem.wald, jnp.nan) if result.tau2 is None else result.tau2,
         factor_variances=jax.tree.map(solution.answer, smoother.factor_variances),
         **of_problem,
     )
