@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from own_pickled import Partway
+from own_pickled import LabelledBayes, Partway
 from own_studies import CONTRAST, MEAN, SE, STATISTICS, Noise, normal_means, soft_threshold
 from reference import ROOT
 
@@ -174,6 +174,18 @@ def test_a_version_2_checkpoint_still_resumes(tmp_path):
     unbroken = pcs.simulate(normal_means(), replications=2500, keep=1200, **asked)
     for name in ("risk", "contrast_risk", "coverage", "rmse", "estimates"):
         assert_allclose(getattr(resumed, name)["pcs"], getattr(unbroken, name)["pcs"], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_intervals_from_before_a_correction_are_not_mixed_with_later_ones(tmp_path):
+    """cc00bda wrote the first 200 replications, with its shorter empirical Bayes intervals."""
+    path = stored_copy("checkpoint_v2_intervals", tmp_path)
+    study = (normal_means(), [LabelledBayes("mine")], 300)
+    resumed, unbroken = (
+        pcs.simulate(*study, level=0.9, chunk_size=64, checkpoint=x).interval_length
+        for x in (path, None)
+    )
+    assert_allclose(resumed["LabelledBayes"], unbroken["LabelledBayes"], rtol=1e-9)
 
 
 def test_version_2_still_knows_every_released_method(tmp_path):

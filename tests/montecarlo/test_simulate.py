@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +10,11 @@ from numpy.testing import assert_allclose
 
 import pcs_jax as pcs
 from pcs_jax import paper
+from pcs_jax._kernels.custom_call import kernels_available
 from pcs_jax._montecarlo.running.questions import Answers, Questions
+from pcs_jax._montecarlo.running.step import make_step
 from pcs_jax._montecarlo.running.tally import Totals, tally
+from pcs_jax._montecarlo.simulate import make_study
 
 DESIGN = pcs.Design([0, 0, 0.1, 0.4], [1, 1, 2, 4], 100, probability=[0.4, 0.2, 0.2, 0.2])
 
@@ -167,3 +172,13 @@ def test_a_design_takes_any_kind_of_column(column):
     assert_allclose(design.probability, [0.25, 0.75])
     with pytest.raises(ValueError, match="mean must be finite"):
         pcs.Design(column([0.0, None]), 1, 9)
+
+
+@pytest.mark.slow
+def test_a_study_reaches_the_methods_kernels():
+    if not kernels_available():
+        pytest.skip("needs the CPU kernels")
+    methods = [*paper.figure_6_1().methods, "oracle_kernel"]
+    text = make_step(make_study(DESIGN, methods), jax.devices(), 100).compiled.as_text()
+    expected = {f"{name}.estimates" for name in methods[:-1]} | {"kernel.search"}
+    assert set(re.findall(r'kernel = "(.*?)"', text)) >= expected

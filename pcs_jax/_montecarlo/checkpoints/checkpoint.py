@@ -1,7 +1,8 @@
 """The file from which a killed study resumes: a NumPy archive, for M methods and G designs.
 
     header                     JSON: format, version, the replications done, the labels of the
-                               study, the names of its traits, a digest of the installed packages
+                               study, the names of its traits, a digest of the installed packages,
+                               and the revision of the intervals (1 if it is absent)
     trait_0, trait_1, ...      the numbers that the study is known by; see identity.py
     counts [3, M, G]           replications scored, failed, and with an empty cell
     loss_sums [3, M, G]        sums of OLS's loss, the method's excess over it, its unweighted loss
@@ -36,6 +37,8 @@ from pcs_jax._system.atomic import atomic_write, check_writable
 
 FORMAT = "pcs_jax checkpoint"
 VERSION = 3
+# Raise it when a correction changes some intervals, and name those in _intervals_have_changed.
+INTERVALS_REVISION = 2
 
 _SUMS = ("counts", "loss_sums", "loss_products", "error_powers")
 _UNTOUCHED = "It was left as it is; give another path, or delete it to start again."
@@ -69,6 +72,7 @@ class Checkpoint:
             "study": labels,
             "traits": list(traits),
             "installed": installed,
+            "intervals": INTERVALS_REVISION,
         }
         arrays: dict[str, Any] = {name: getattr(totals, name) for name in _SUMS} | totals.measures
         arrays |= {f"trait_{index}": x.values for index, x in enumerate(traits.values())}
@@ -85,13 +89,19 @@ class Checkpoint:
             return 0, empty
         header, arrays = self._read()
         done, doubtful = header["done"], list[str]()
+        outdated = header["intervals"] < INTERVALS_REVISION and _intervals_have_changed(self._study)
         if header["version"] == 1:
             differing, doubtful = checkpoint_v1.compare(
                 header["study"], done, self._design, self._contenders, self._seed, self._study
             )
         else:
+            identity = self._identity
+            if outdated and "estimates" in identity.traits:
+                # That trait holds the lengths of the intervals too.
+                traits = {name: x for name, x in identity.traits.items() if name != "estimates"}
+                identity, doubtful = identity._replace(traits=traits), ["methods"]
             differing = differences(
-                self._identity, header["study"], header["traits"], header["installed"]
+                identity, header["study"], header["traits"], header["installed"]
             )
         if differing:
             raise self._foreign(differing)
@@ -107,15 +117,17 @@ class Checkpoint:
             if doubtful:
                 raise self._foreign(doubtful)
             raise ValueError(f"checkpoint {self.path} is damaged. {_UNTOUCHED}")
-        if doubtful:
+        if doubtful or (outdated and done < most):
+            reason = "measured intervals that have since been corrected"
+            if not outdated:
+                reason = f"has format version 1, which cannot vouch for {' and '.join(doubtful)}"
             if done > checkpoint_v1.QUICK_TO_REPEAT:
                 warnings.warn(
-                    f"checkpoint {self.path} has format version 1, which cannot vouch for the code "
-                    f"in {' and '.join(doubtful)}; checking its {done:,} replications, this once",
+                    f"checkpoint {self.path} {reason}; running its {done:,} replications again",
                     stacklevel=3,
                 )
             stored, totals = totals, repeat(done)
-            if not checkpoint_v1.same_totals(stored, totals, self._study.source.dtype):
+            if doubtful and not checkpoint_v1.same_totals(stored, totals, self._study.source.dtype):
                 raise self._foreign(doubtful)
         return done, totals
 
@@ -152,6 +164,14 @@ class Checkpoint:
         )
 
 
+def _intervals_have_changed(study: Study) -> bool:
+    """Whether it asks for intervals that differ from those of revision 1, and cannot be mixed."""
+    if study.questions.level is None:
+        return False
+    rows = study.source.types()[0]._rows
+    return any(study.questions.interval_makers) or (rows is not None and rows.rule == "auto")
+
+
 def _contents(header: dict[str, Any], stored: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, with its traits' values filled in, and the arrays. Raises if a part is amiss."""
     arrays = {name: stored[name].astype(np.float64) for name in {*stored, *_SUMS} - {"header"}}
@@ -161,5 +181,6 @@ def _contents(header: dict[str, Any], stored: Any) -> tuple[dict[str, Any], dict
         "study": dict(header["study"]),
         "traits": {name: arrays[f"trait_{i}"] for i, name in enumerate(header.get("traits", ()))},
         "installed": header.get("installed"),
+        "intervals": int(header.get("intervals", 1)),
     }
     return checked, arrays
