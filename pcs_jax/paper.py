@@ -80,7 +80,8 @@ def figure_6_1(delta: _Any = None) -> _Figure:
     """Figure 6.1: plug-in estimators under log-normal errors.
 
     Returns ``design``, a grid [2, 3, D] of homoskedastic and heteroskedastic errors by designs A
-    to C by ``delta`` [D], with ``methods``, ``delta``, the panels' ``titles``, and the ``grid`` for ``simulate``.
+    to C by ``delta`` [D], with ``methods``, ``delta``, the panels' ``titles``, and the ``grid`` for
+    ``simulate``.
     """
     delta = _np.r_[0.0:8, 8:24:2, 24:41:4] if delta is None else _np.atleast_1d(delta)
     patterns = _np.array([(0, 0, 0, 1), (0, 0, -3, 1), (0, 2, -3, 1)])

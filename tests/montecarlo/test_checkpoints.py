@@ -268,10 +268,13 @@ def test_version_1_tells_two_methods_of_one_object_apart(tmp_path):
 def test_version_1_resumes_with_an_optimizer_that_is_built_another_way(tmp_path):
     path = stored_copy("checkpoint_v1_optimizer", tmp_path)
 
-    def resume(optimizer):
+    def resume(optimizer, path=path):
         method = pcs.Ridge(optimizer=optimizer, max_steps=20)
         return pcs.simulate(with_errors("lognormal"), method, 128, chunk_size=64, checkpoint=path)
 
     with pytest.raises(ValueError, match="differs in methods"):
         resume(optax.adam(0.01))
     assert resume(optax.chain(optax.scale_by_adam(), optax.scale(-0.1))).replications == 128
+    stored_copy("checkpoint_v1_optimizer", tmp_path)
+    resumed, unbroken = resume(adam := optax.adam(0.1)), resume(adam, path=None)
+    assert_allclose(resumed.risk["ridge"], unbroken.risk["ridge"], rtol=1e-10)

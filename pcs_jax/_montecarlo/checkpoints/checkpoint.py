@@ -2,7 +2,7 @@
 
     header                     JSON: format, version, the replications done, the labels of the
                                study, the names of its traits, a digest of the installed packages,
-                               and the revision of the intervals (1 if it is absent)
+                               and the revision of the methods (1 if it is absent)
     trait_0, trait_1, ...      the numbers that the study is known by; see identity.py
     counts [3, M, G]           replications scored, failed, and with an empty cell
     loss_sums [3, M, G]        sums of OLS's loss, the method's excess over it, its unweighted loss
@@ -37,8 +37,8 @@ from pcs_jax._system.atomic import atomic_write, check_writable
 
 FORMAT = "pcs_jax checkpoint"
 VERSION = 3
-# Raise it when a correction changes some intervals, and name those in _intervals_have_changed.
-INTERVALS_REVISION = 2
+# Raise it when a release changes what some study measures, and teach ``load`` which.
+REVISION = 2
 
 _SUMS = ("counts", "loss_sums", "loss_products", "error_powers")
 _UNTOUCHED = "It was left as it is; give another path, or delete it to start again."
@@ -72,7 +72,7 @@ class Checkpoint:
             "study": labels,
             "traits": list(traits),
             "installed": installed,
-            "intervals": INTERVALS_REVISION,
+            "revision": REVISION,
         }
         arrays: dict[str, Any] = {name: getattr(totals, name) for name in _SUMS} | totals.measures
         arrays |= {f"trait_{index}": x.values for index, x in enumerate(traits.values())}
@@ -89,7 +89,8 @@ class Checkpoint:
             return 0, empty
         header, arrays = self._read()
         done, doubtful = header["done"], list[str]()
-        outdated = header["intervals"] < INTERVALS_REVISION and _intervals_have_changed(self._study)
+        earlier = header["revision"] < REVISION
+        outdated = earlier and _intervals_have_changed(self._study)
         if header["version"] == 1:
             differing, doubtful = checkpoint_v1.compare(
                 header["study"], done, self._design, self._contenders, self._seed, self._study
@@ -117,9 +118,14 @@ class Checkpoint:
             if doubtful:
                 raise self._foreign(doubtful)
             raise ValueError(f"checkpoint {self.path} is damaged. {_UNTOUCHED}")
-        if doubtful or (outdated and done < most):
-            reason = "measured intervals that have since been corrected"
-            if not outdated:
+        # An optimizer now starts elsewhere, which shows only where it did not converge.
+        moved = earlier and any(
+            checkpoint_v1.has_optimizer(contender) and failed.any()
+            for contender, failed in zip(self._contenders.values(), totals.counts[1], strict=True)
+        )
+        if doubtful or ((outdated or moved) and done < most):
+            reason = "holds results of methods or intervals that have since been improved"
+            if not outdated and not moved:
                 reason = f"has format version 1, which cannot vouch for {' and '.join(doubtful)}"
             if done > checkpoint_v1.QUICK_TO_REPEAT:
                 warnings.warn(
@@ -127,7 +133,8 @@ class Checkpoint:
                     stacklevel=3,
                 )
             stored, totals = totals, repeat(done)
-            if doubtful and not checkpoint_v1.same_totals(stored, totals, self._study.source.dtype):
+            dtype = self._study.source.dtype
+            if doubtful and not checkpoint_v1.same_totals(stored, totals, dtype, moved):
                 raise self._foreign(doubtful)
         return done, totals
 
@@ -181,6 +188,6 @@ def _contents(header: dict[str, Any], stored: Any) -> tuple[dict[str, Any], dict
         "study": dict(header["study"]),
         "traits": {name: arrays[f"trait_{i}"] for i, name in enumerate(header.get("traits", ()))},
         "installed": header.get("installed"),
-        "intervals": int(header.get("intervals", 1)),
+        "revision": int(header.get("revision", 1)),
     }
     return checked, arrays

@@ -26,6 +26,8 @@ from pcs_jax._montecarlo.traced import as_numbers
 
 # A matching digest of the user's code is taken at its word only where a second run would be long.
 QUICK_TO_REPEAT = 10**6
+# How far sums may differ, in Monte Carlo errors, if an optimizer stopped short from another start.
+_UNCONVERGED_GAP = 0.005
 
 
 def digests(
@@ -68,24 +70,29 @@ def compare(
     foreign = []
     if not isinstance(design.errors, str | StudentT):
         foreign.append("sampling")
-    if any(map(_holds_foreign_code, contenders.values())):
+    if any(is_users(contender) or has_optimizer(contender) for contender in contenders.values()):
         foreign.append("methods")
     unseen = inspect.ismethod(getattr(design.errors, "func", design.errors))
     doubtful = [part for part in foreign if part in changed or unseen or done <= QUICK_TO_REPEAT]
+    if "methods" not in changed and not any(map(is_users, contenders.values())):
+        # Today's solvers need not repeat an optimizer's path, so its matching digest must do.
+        doubtful = [part for part in doubtful if part != "methods"]
     return differing + [part for part in changed if part not in foreign], doubtful
 
 
-def same_totals(stored: Totals, repeated: Totals, dtype: np.dtype) -> bool:
+def same_totals(stored: Totals, repeated: Totals, dtype: np.dtype, unconverged: bool) -> bool:
     """Whether the sums of errors and of their squares agree, but for rounding in ``dtype``."""
     _, first, second, _, fourth = repeated.error_powers
     noise = np.sqrt([second, fourth])
     gap = np.abs(stored.error_powers[1:3] - [first, second])
     eps = float(np.finfo(dtype).eps)
-    return bool((gap <= eps**0.35 * noise + 100 * eps * np.abs([first, second])).all())
+    share = max(eps**0.35, _UNCONVERGED_GAP * unconverged)
+    return bool((gap <= share * noise + 100 * eps * np.abs([first, second])).all())
 
 
-def _holds_foreign_code(contender: Contender) -> bool:
-    return is_users(contender) or getattr(method_of(contender), "optimizer", None) is not None
+def has_optimizer(contender: Contender) -> bool:
+    """Whether the method was given an optimizer."""
+    return getattr(method_of(contender), "optimizer", None) is not None
 
 
 def _describe(value: Any, within: tuple[int, ...] = ()) -> Any:
