@@ -1,5 +1,6 @@
 """The methods for many cells with clusters, covariates, overdispersion and sparse 0/1 rows."""
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -110,6 +111,16 @@ def test_overdispersed_trials_get_the_quasi_binomial_errors(rng):
     size = data.groupby("g").n.sum() / glm.scale
     distance = (table.upper - table["mean"]) / np.sqrt(table.upper * (1 - table.upper) / size)
     assert_allclose(distance, stats.t.isf(0.025, 30))
+
+
+@pytest.mark.parametrize("options", [{"exposure": "t"}, {"method": "gamma_poisson"}])
+def test_the_dispersion_is_found_under_survey_weights(rng, options):
+    size = 6000
+    data = pd.DataFrame({"g": np.arange(size) % 5, "w": rng.lognormal(0, 0.8, size)})
+    data["t"] = rng.integers(1, 20, size) if "exposure" in options else 1
+    data["y"] = rng.negative_binomial(2 * data.t, 1 / 3)
+    remark = pcs.fit(data, "y", "g", weights="w", **options).remarks[0]
+    assert_allclose(float(re.search(r"dispersion of (\d\.\d+)", remark)[1]), 3, rtol=0.1)
 
 
 def test_ids_that_seldom_repeat_are_shrunk_as_single_trials():

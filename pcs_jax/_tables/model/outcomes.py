@@ -100,8 +100,12 @@ def pearson(
         return np.zeros(problems.size), np.zeros(problems.size)
     chance = event_variance(statistics.mean, outcome, problems)
     usable = (chance > 0) & problems.expand(outcome.events)
-    dof = problems.sum(usable * np.maximum(statistics.count - 1, 0))
-    size = statistics.size_or_count()
+    size = statistics.effective_size()
+    # Uneven row weights leave fewer effective rows.
+    rows = size if statistics.size is None else statistics.count
+    if statistics.per_size is not None:
+        rows = size * statistics.per_size
+    dof = problems.sum(usable * np.maximum(rows - 1, 0))
     return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
 
 

@@ -171,7 +171,7 @@ def _rates(
 ) -> RawMeans:
     """Means whose variances are binomial or Poisson, times any overdispersion."""
     columns, mean, failures = options.columns, statistics.mean, {}
-    size = statistics.effective_count() if statistics.size is None else statistics.size
+    size = statistics.effective_size()
     dof = np.full(problems.size, np.inf)
     source = "binomial variances" if outcome.share.all() else "Poisson variances"
     if options.variance == "auto" or columns.cluster is not None:

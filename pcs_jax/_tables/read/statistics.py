@@ -73,6 +73,7 @@ class CellStatistics:
     whole: np.ndarray  # whether every y is a whole number
     weighted: Weighted | None = None
     size: np.ndarray | None = None  # (Σwt)²/Σw²t, which is Σt without weights
+    per_size: np.ndarray | None = None  # Σp/t, under weights too
     pairs: Pairs | None = None
     rows: Rows | None = None
 
@@ -101,6 +102,10 @@ class CellStatistics:
         """Each cell's trials or exposure, or else its rows [C]."""
         return self.count if self.size is None else self.size
 
+    def effective_size(self) -> np.ndarray:
+        """The trials, exposure or rows [C] that would give each mean its variance unweighted."""
+        return self.effective_count() if self.size is None else self.size
+
     def effective_count(self) -> np.ndarray:
         """Kish's effective number of rows [C]."""
         return self.count if self.weighted is None else quotient(1, self.weighted.concentration)
@@ -127,6 +132,7 @@ def row_terms(d: Any, share: Any = None, size: Any = None) -> Iterator[tuple[str
         yield "jackknife", hidden * hidden
     if size is not None:
         yield "inverse_size", share * share / size
+        yield "per_size", share / size
 
 
 def _shifted(sums: dict[str, Any], gap: np.ndarray) -> dict[str, Any]:
@@ -158,6 +164,7 @@ def from_sums(
         weighted = Weighted(total, *(sums[name] for name in Weighted._fields[1:]))
     if "inverse_size" in sums:
         others["size"] = quotient(1, sums["inverse_size"])
+        others["per_size"] = sums.get("per_size")
     square, cube = np.maximum(sums["second"], 0), sums["third"]
     return CellStatistics(
         count=count, mean=mean, square=square, cube=cube, weighted=weighted, **others
@@ -259,6 +266,8 @@ def merge(parts: CellStatistics, cells: Segments, cluster: Any = None) -> CellSt
         terms["jackknife"] = terms["sandwich"] / remainder**2
     if parts.size is not None:
         terms["inverse_size"] = share**2 / parts.size
+    if parts.per_size is not None:
+        terms["per_size"] = share * parts.per_size
     pairs = None
     if cluster is not None:
         assert parts.pairs is not None
