@@ -1,6 +1,8 @@
 """Lazy tables give what eager ones do."""
 
 import importlib.util
+import itertools
+from decimal import Decimal
 
 import duckdb
 import narwhals as nw
@@ -86,9 +88,11 @@ def awkward_rows():
         }
     )
     for name in ["panel", "g.name", "y", "apart", "w", "store", "trials", "events"]:
-        frame = frame.with_columns(frame[name].clone().scatter(rng.integers(300, size=5), None))
+        frame = frame.with_columns(
+            frame[name].clone().scatter(np.sort(rng.integers(300, size=5)), None)
+        )
         if frame[name].dtype.is_float():
-            gaps = rng.integers(300, size=5)
+            gaps = np.sort(rng.integers(300, size=5))
             frame = frame.with_columns(frame[name].clone().scatter(gaps, np.nan))
     return frame
 
@@ -278,3 +282,161 @@ def test_compare_is_the_same_in_every_engine(make, options, request):
         pcs.compare(table, "y", "g.name", methods="ols", **options) for table in (make(ROWS), ROWS)
     )
     assert_allclose(ours["error"], expected["error"], rtol=1e-6)
+
+
+B = pl.DataFrame({"g": list("aaAAbbcc"), "y": [1.0, 2, 11, 12, 5, 6, 8, 9], "w": 1.0})
+B_MEANS = [1.5, 1.5, 11.5, 11.5, 5.5, 5.5, 8.5, 8.5]
+
+
+def predictions(rows, groups="g", y="y", **options):
+    """Each row's raw cell mean, in the order of y. The weights bring a join into the fit too."""
+    result = pcs.fit(rows, y, groups, method="ols", **options)
+    assert nw.from_native(result.tidy()).columns[0] == groups and groups in str(result)
+    found = nw.from_native(result.predict(rows), allow_series=True)
+    found = found.collect()["estimate"] if isinstance(found, nw.LazyFrame) else found
+    return sorted(found.to_list())
+
+
+def select(table, *expressions):
+    if isinstance(table, duckdb.DuckDBPyRelation):
+        return table.project(", ".join(expressions))
+    return table.selectExpr(*expressions)
+
+
+@engines("duckdb", SPARK)
+def test_a_collation_merges_no_labels(make):
+    rows = make(B)
+    blind = "nocase" if isinstance(rows, duckdb.DuckDBPyRelation) else "UTF8_LCASE"
+    rows = select(rows, f"g collate {blind} as g", "y", "w")
+    assert predictions(rows) == predictions(rows, weights="w") == sorted(B_MEANS)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"default_collation": "nocase"},
+        {"enable_external_access": False},
+        {"python_enable_replacements": False},
+        {"produce_arrow_string_view": True, "arrow_output_version": "1.4"},
+    ],
+    ids=lambda settings: next(iter(settings)),
+)
+def test_duckdbs_settings_change_nothing(settings):
+    connection = duckdb.connect(config=settings)
+    values = ", ".join(f"('{g}''', {y}::double, {w})" for g, y, w in B.rows())
+    rows = connection.sql(f"select *, date '2024-03-01' as day from (values {values}) t(g, y, w)")
+    assert predictions(rows, weights="w") == sorted(B_MEANS)
+    assert predictions(rows, "day") == [B["y"].mean()] * 8
+    assert not connection.sql("show all tables").fetchall()
+
+
+@engines("duckdb", SPARK)
+def test_unused_names_may_repeat_or_differ_only_in_case(make):
+    rows = make(B)
+    rows = rows if isinstance(rows, duckdb.DuckDBPyRelation) else rows.coalesce(1)
+    unused = ["Fold", "Row_Number", "Row", "Estimate", "twice", "twice"]
+    rows = select(rows, *(f"0 as {name}" for name in unused), "g", "y", "w", "-y as Y")
+    assert predictions(rows, weights="w") == sorted(B_MEANS)
+    assert as_pandas(select(raw_fit(rows).predict(rows), "estimate as found")).found.sum() == 54
+    ours, expected = (pcs.compare(x, "y", "g", methods="ols", folds=8) for x in (rows, B))
+    assert_allclose(ours["error"], expected["error"])
+    with pytest.raises(ValueError, match="several columns named 'twice'"):
+        pcs.fit(rows, "y", "twice")
+
+
+@pytest.mark.parametrize("name", ["*", "^a$"])
+@engines("pandas", "polars", "arrow", *LAZY)
+def test_a_name_is_never_a_pattern(make, name):
+    assert predictions(make(B.rename({"g": name})[:, ::-1]), name, weights="w") == sorted(B_MEANS)
+    assert predictions(make(B.rename({"y": name})), y=name) == sorted(B_MEANS)
+    assert predictions(make(B.rename({"w": name}))) == sorted(B_MEANS)
+    rows = make(pl.concat([B] * 3).rename({"g": name}))
+    assert pcs.compare(rows, "y", name, methods="ols", folds=2).best == "ols"
+
+
+@engines(*LAZY)
+def test_compare_does_not_depend_on_an_order_that_is_not_promised(make, rng):
+    cell = np.arange(3000) % 30
+    rows = pl.DataFrame(
+        {"id": range(3000), "g": cell, "y": 1.0 * (rng.random(3000) < 0.5), "w": 1.0}
+    )
+
+    def error(seed):
+        table = nw.from_native(make(rows.sample(fraction=1, shuffle=True, seed=seed)))
+        table = table.group_by("id").agg(nw.col("g", "y", "w").max()).to_native()
+        return np.asarray(pcs.compare(table, "y", "g", weights="w", methods="ols")["error"])[0]
+
+    assert error(0) == pytest.approx(error(1), rel=1e-12)
+    # Held-out rows are independent of the others: the error is σ²(1 + 1/n), with n = 80.
+    within = rows.select(pl.col("y").var().over("g").mean()).item()
+    assert error(0) / within - 1 == pytest.approx(1 / 80, abs=0.006)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "store"}])
+def test_a_query_that_samples_afresh_is_refused(options):
+    rows = duckdb.sql(
+        "select i % 400 as g, sin(i) as y, 1 as w, i % 7 as store from range(4000) t(i) "
+        "where random() < 0.5"
+    )
+    with pytest.raises(ValueError, match="gave different rows"):
+        pcs.compare(rows, "y", "g", methods="ols", **options)
+
+
+def test_a_source_that_can_be_read_once_is_refused():
+    frames = iter([B] * 500)
+
+    def source(columns, predicate, limit, batch_size):
+        for frame in itertools.islice(frames, None if limit is None else 1):
+            yield frame.select(columns or B.columns)
+
+    stream = pa.RecordBatchReader.from_batches(B.to_arrow().schema, B.to_arrow().to_batches() * 500)
+    for rows in (
+        pl.io.plugins.register_io_source(source, schema=B.schema),
+        duckdb.from_arrow(stream),
+    ):
+        with pytest.raises((ValueError, duckdb.Error), match="can be read only once"):
+            pcs.fit(rows, "y", "g")
+
+
+@engines(*LAZY)
+def test_long_decimal_ids_and_intervals_are_labels(make):
+    place = np.repeat(np.arange(4), 2)
+    ids = pl.Series([Decimal(int(k and 2**53 + k - 1)) for k in place], dtype=pl.Decimal(38, 9))
+    assert predictions(make(B.with_columns(g=ids)), weights="w") == sorted(B_MEANS)
+    days = B.with_columns(g=pl.Series(place, dtype=pl.Int32).cast(pl.Date))
+    if isinstance(rows := make(days), pl.LazyFrame):
+        rows = rows.with_columns(pl.col("g") - pl.date(1970, 1, 1))
+    else:
+        rows = select(rows, "g - date '1970-01-01' as g", "y", "w")
+    assert predictions(rows, weights="w") == sorted(B_MEANS)
+
+
+def test_rare_labels_work_or_are_refused_clearly():
+    place = np.repeat(np.arange(4), 2)
+    uuids = pa.table({"g": pa.array([bytes([k]) * 16 for k in place], pa.uuid()), "y": B["y"]})
+    for rows in (uuids, uuids.to_pandas(types_mapper=pd.ArrowDtype)):
+        assert predictions(rows) == sorted(B_MEANS)
+    times = B.with_columns(g=pl.Series(place).cast(pl.Time))
+    for rows in (
+        times,
+        times.lazy(),
+        times.to_arrow(),
+        times.to_pandas(use_pyarrow_extension_array=True),
+    ):
+        with pytest.raises(ValueError, match="'g' has a time of day finer than a microsecond"):
+            raw_fit(rows)
+    for kind in ("date", "timestamp"):
+        for end in ("infinity", "-infinity"):
+            with pytest.raises(ValueError, match="'g' has a date outside the years 1 to 9999"):
+                raw_fit(duckdb.sql(f"select {kind} '{end}' as g, 1.0 as y"))
+
+
+def test_a_pandas_column_of_decimals_is_a_numeric_target():
+    rows = B.with_columns(x=pl.Series(np.repeat([1, 4, 2, 2.5], 2))).to_pandas()
+    tables = rows, rows.assign(x=rows.x.map(Decimal))
+    pd.testing.assert_frame_equal(*(pcs.fit(x, "y", "g", target="x").tidy() for x in tables))
+
+
+def test_an_unknown_table_is_named_with_its_library():
+    with pytest.raises(TypeError, match="got DataFrame of dask"):
+        raw_fit(type("DataFrame", (), {"__module__": "dask.dataframe"})())
