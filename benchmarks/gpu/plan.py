@@ -72,6 +72,7 @@ def workloads(device: Any) -> Iterator[Plan]:
         *((f"P, J = {j}", panels(j, 50_000, 400), 3.5) for j in (3, 4, 6)),
         *((f"P, J = {j}, shared", panels(j, 10_000, 2000, True), 5) for j in (40, 50)),
         *((f"L, J = {j}", panels(j, 1, 2 * 10**7), 6) for j in (50, 1000)),
+        ("L, J = 3000", panels(3000, 1, 15 * 10**6), 6),
     ]
     for name, case, most in cases:
         counts = _count(case, device)

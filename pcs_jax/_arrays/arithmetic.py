@@ -79,6 +79,15 @@ def _is_zero(tangent: Any) -> bool:
     return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
 
 
+@jax.custom_jvp
+def log_or_zero(x: Array) -> Array:
+    """The logarithm where x > 0, with second derivatives that stay in range as ``quotient``'s do."""
+    return jnp.log(jnp.where(x > 0, x, 1))
+
+
+log_or_zero.defjvps(lambda change, _, x: change * ratio(1, x))
+
+
 def root(x: Array) -> Array:
     """The square root, with a finite gradient at zero."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))

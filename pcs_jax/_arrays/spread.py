@@ -24,7 +24,7 @@ class Spread(NamedTuple):
 
 
 def spread(weight: Array, value: Array, mark: Array) -> Spread:
-    """The sums over one axis. A small whole float ``mark`` ≥ 0 rides along, to save a pass."""
+    """The sums over cells. The largest ``mark``, a code from 0 to 127, is found in the same pass."""
     return by_platform(weight, value, mark, cpu=_two_passes, accelerator=_one_pass)
 
 
@@ -33,7 +33,7 @@ def _two_passes(weight: Array, value: Array, mark: Array) -> Spread:
     origin = ratio(total(weight * value), mass)
     gap = jnp.where(weight == 0, 0, value - origin)
     offset = lax.stop_gradient(ratio(total(weight * gap), mass))
-    return Spread(mass, origin, offset, total(weight * gap * gap), largest(mark))
+    return Spread(mass, origin, offset, total(weight * (gap - offset) ** 2), largest(mark))
 
 
 def _merge(left: Spread, right: Spread) -> Spread:

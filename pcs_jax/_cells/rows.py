@@ -10,7 +10,7 @@ from jax import Array
 from pcs_jax._arrays.mapping import map_problems
 from pcs_jax._arrays.platform import by_platform
 from pcs_jax._arrays.routes import Route
-from pcs_jax._arrays.status import Status
+from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._cells.groupings import SEQUENTIAL_ROWS, Masks, Scatter
 from pcs_jax._cells.moments import Moments, row_moments
 
@@ -54,7 +54,9 @@ def _summarize_panel(
     grouping: Masks | Scatter
     grouping = Masks(cell, num_cells) if few else Scatter(cell, num_cells, _PLAIN_ROWS[platform])
     moments = row_moments(_ignoring(y, grouping.cell < 0), weight, grouping)
-    return moments, fault.max(initial=0).astype(jnp.int8)
+    # An infinite variance would pass for an empty cell.
+    overflow = flag(~jnp.isfinite(moments.spread).all(), Status.NOT_FINITE)
+    return moments, first_failure(fault.max(initial=0), overflow)
 
 
 @jax.custom_jvp

@@ -1,12 +1,16 @@
 """Estimates, weights and penalties for a batch of problems."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import ratio
+from pcs_jax._arrays.settings import usual_promotion
+from pcs_jax._arrays.status import has_answer
 from pcs_jax._cells.cells import Cells
 from pcs_jax._engine.solution import Shrinkage, solve
 from pcs_jax._engine.task import Task, for_each_problem, make_task
@@ -25,7 +29,8 @@ def shrink(
 
     Args:
         cells: Cells [..., J].
-        method: a name or a ``Method``.
+        method: a ``Method``, or one of the names ols, pcs, james_stein, eb, eb_trend, sure,
+            ridge, grr, kernel, mallows, beta_binomial and gamma_poisson.
         target: [..., J, p], a design matrix whose fit the means are shrunk toward. The default
             is a common mean.
         oracle: Cells [..., J] of true values. The weights come from it and are applied to
@@ -33,6 +38,11 @@ def shrink(
 
     Returns:
         ``.estimate`` [..., J] and ``.status`` [...].
+
+    >>> import pcs_jax as pcs
+    >>> cells = pcs.Cells([22.08, 23.40, 24.12, 22.10], [80, 97, 61, 39], [42, 42, 15, 13])
+    >>> print(*(f"{x:.2f}" for x in pcs.shrink(cells).estimate))
+    22.43 23.09 23.46 22.44
     """
     return shrink_task(make_task(cells, method, target, oracle))
 
@@ -43,7 +53,7 @@ def weights(cells: Cells, method: MethodName | Method = "pcs", *, target: Any = 
     The arguments are those of ``shrink``. An empty cell has a column of zeros, and a problem
     with no answer is NaN.
     """
-    return _weights(_linear(make_task(cells, method, target)))
+    return _if_linear(_weights, make_task(cells, method, target))
 
 
 def penalties(cells: Cells, method: MethodName | Method = "pcs") -> Array:
@@ -52,16 +62,42 @@ def penalties(cells: Cells, method: MethodName | Method = "pcs") -> Array:
     λ_kj = n_k ω_kj/ω_kk inverts eq. 3.3. The diagonal is zero, as are the row and column of an
     empty cell. A problem with no answer is NaN.
     """
-    return _penalties(_linear(make_task(cells, method)))
+    return _if_linear(_penalties, make_task(cells, method))
 
 
-def _linear(task: Task) -> Task:
+def _if_linear(matrix: Callable[[Task], Array], task: Task) -> Array:
+    """``matrix(task)``, if the estimate is a weighting of the means."""
+    name = method_name(task.method)
     if not task.method._is_linear():
         raise ValueError(
-            f"the estimate of {method_name(task.method)} is not a weighting of the means, as "
+            f"the estimate of {name} is not a weighting of the means, as "
             "with a first_stage or a prior, so it has no weights or implied penalties; use shrink"
         )
-    return task
+    if task.method.fit.__module__.startswith("pcs_jax."):
+        return matrix(task)
+    nonlinear = _is_nonlinear(task)
+    if not isinstance(nonlinear, jax.core.Tracer) and nonlinear.any():
+        raise ValueError(
+            f"the Smoother of {name} has an apply that is not linear in the means, so it has no "
+            "weights or implied penalties; to study such an estimator, pass it to simulate as a "
+            "plain function of the cells"
+        )
+    with usual_promotion():
+        return jnp.where(nonlinear[..., None, None], jnp.nan, matrix(task))
+
+
+@eqx.filter_jit
+def _is_nonlinear(task: Task) -> Array:
+    """Whether the weights fail to give each problem's estimates."""
+
+    def check(one: Task) -> Array:
+        solution = solve(one)
+        mean = solution.problem.mean
+        terms, estimate = solution.weights() * mean, solution.smooth(mean)
+        allowed = jnp.finfo(mean.dtype).eps ** 0.4 * jnp.nanmax(jnp.abs(terms).sum(1))
+        return has_answer(solution.status) & (jnp.abs(terms.sum(1) - estimate) > allowed).any()
+
+    return for_each_problem(check, task, widen=task.cells.mean.shape[-1])
 
 
 @eqx.filter_jit

@@ -156,9 +156,10 @@ def _robust_bounds(solution: Solution, level: float, critical: Array) -> tuple[E
     unit = jnp.where(total(precision) > 0, ratio(size, total(precision)), 1)
     variance = problem.variance / unit
 
-    # Both moments are floored as in that paper, under precision weights, so that an estimate at
-    # its bound still gives an interval of some width.
-    tau2 = jnp.maximum(solution.smoother.tau2 / unit, 2 / size)
+    # Both moments are floored as in that paper, so that an estimate at its bound still gives an
+    # interval of some width. One very precise cell says little of τ², so it must not set the floor.
+    typical = jnp.exp(total(jnp.log(jnp.where(noisy, variance, 1))) / size)
+    tau2 = jnp.maximum(solution.smoother.tau2 / unit, 2 * typical / size)
     project = Projection(problem.observed / (variance + tau2), problem.project.basis)
     deviation = problem.deviation / root(unit)
     residual = deviation - project(deviation)

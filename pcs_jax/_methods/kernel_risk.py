@@ -1,7 +1,4 @@
-"""Objective (A.8), with its gradient and Hessian in O(J). Arrays are [J, *lanes].
-
-The parameters are u_j = log(1 + λ_j), which is linear near the bound at 0 and logarithmic beyond.
-"""
+"""Objective (A.8), with its gradient and Hessian in O(J). Arrays are [J, *lanes]."""
 
 import functools
 from typing import NamedTuple
@@ -23,22 +20,22 @@ class Standardized(NamedTuple):
     observed: Array  # 1 or 0
 
 
-def standardize(deviation: Array, variance: Array, count: Array, unit: Array) -> Standardized:
-    """Penalties come to be in this ``unit``. An exactly known cell lends, and borrows nothing."""
+def standardize(deviation: Array, variance: Array, count: Array) -> Standardized:
+    """An exactly known cell lends its mean, and borrows none."""
     precision, size = ratio(1, variance), total(jnp.sign(variance))
     mean_precision = lax.stop_gradient(ratio(total(precision), size))
     return Standardized(
         deviation * root(mean_precision),
         variance * mean_precision,
         ratio(precision, mean_precision * size),
-        jnp.where(count > 0, count, 1) / unit,
+        jnp.where(count > 0, count, 1),
         (count > 0).astype(count.dtype),
     )
 
 
-def risk(u: Array, cells: Standardized) -> Array:
+def risk(penalty: Array, cells: Standardized) -> Array:
     """Σ_k a_k·MSE_k/J."""
-    return total(cells.loss_weight * _errors(jnp.expm1(u) * cells.observed, cells)[2])
+    return total(cells.loss_weight * _errors(penalty, cells)[2])
 
 
 def _errors(penalty: Array, cells: Standardized) -> tuple[Array, Array, Array]:
@@ -51,22 +48,26 @@ def _errors(penalty: Array, cells: Standardized) -> tuple[Array, Array, Array]:
     return inverse, bias, bias**2 + (cells.count * inverse) ** 2 * cells.variance + borrowed
 
 
-def expand(u: Array, cells: Standardized) -> tuple[Array, Array, Curvature]:
-    """The value, its gradient in u, and its Hessian for relative changes of 1 + λ.
+def natural_scale(penalty: Array, cells: Standardized) -> Array:
+    """About the change in each λ_j that would raise the objective by 1."""
+    weight = cells.loss_weight * _errors(penalty, cells)[0] ** 2
+    squares = cells.deviation**2
+    curvature = sum_of_others(weight) * (squares + cells.variance) + sum_of_others(weight * squares)
+    return jnp.where((curvature > 0) & (curvature < jnp.inf), lax.rsqrt(curvature), 1)
+
+
+def expand(penalty: Array, scale: Array, cells: Standardized) -> tuple[Array, Array, Curvature]:
+    """The value, gradient and Hessian, for changes in λ that are in units of ``scale``.
 
     Cell k's term depends on the other cells through S = Σλ, T = Σλd and U = Σλ²v. With x = λv,
     half its second derivative in λ_i and λ_j is
 
         m₀ + m₁(d_i + d_j) + m₂d_i·d_j + m₃(x_i + x_j) + [i = j]·m₂v_j
     """
-    penalty, d = jnp.expm1(u) * cells.observed, cells.deviation
+    d = cells.deviation
     others = functools.partial(sum_of_others, dominant=dominant_entry(penalty))
     inverse, bias, error = _errors(penalty, cells)
-    x, scale, first = (
-        penalty * cells.variance,
-        cells.observed + penalty,
-        cells.loss_weight * inverse,
-    )
+    x, first = penalty * cells.variance, cells.loss_weight * inverse
     m2 = first * inverse
     m0, m1, m3 = m2 * (d * (d + 4 * bias) + 3 * error), -m2 * (d + 2 * bias), -2 * m2 * inverse
     slope = others(-first * (bias * d + error)) + others(first * bias) * d + others(m2) * x

@@ -62,4 +62,4 @@ def _log_size(cells: Cells, observed: Array) -> Array:
     size = jnp.where((count == 1).all(), precision, count)
     smallest = jnp.where(observed, size, size.max()).min()
     # Equal sizes give exactly 0, and keep their derivative.
-    return jnp.log1p(jnp.where(observed, size - smallest, 0) * quotient(1, smallest))
+    return jnp.log1p(quotient(jnp.where(observed, size - smallest, 0), smallest))

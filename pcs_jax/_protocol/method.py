@@ -66,9 +66,10 @@ class _StoredParameter:
         self.name = name
 
     def __get__(self, method: Any, owner: Any = None) -> Any:
-        if method is None or self.name not in vars(method):
+        if method is None:
             raise AttributeError(self.name)
-        return vars(method)[self.name]
+        # A subclass's own __init__ need not know of a parameter that may be fitted.
+        return vars(method).get(self.name)
 
     def __set__(self, method: Any, value: Any) -> None:
         if type(value) is np.ndarray and value.dtype.kind == "f":

@@ -46,6 +46,8 @@ class Problem:
     # project(mean), and for a common mean whether it and every deviation from it are finite.
     _fitted: Array | None = None
     _in_range: Array | None = None
+    # Σ(y − ȳ)² of each cell's rows, if the cells came from rows.
+    _row_spread: Array | None = None
 
     @property
     def size(self) -> Array:
@@ -127,6 +129,7 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
         target=target,
         _fitted=fitted,
         _in_range=in_range,
+        _row_spread=None if cells._rows is None else jnp.where(observed, cells._rows.spread, 0),
     )
     return problem, first_failure(_status_of(cells, mark), target_status, covariance_status)
 

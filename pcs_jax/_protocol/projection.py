@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from pcs_jax._arrays.arithmetic import matmul, ratio, root, total
+from pcs_jax._arrays.arithmetic import log_or_zero, matmul, ratio, root, total
 from pcs_jax._arrays.linalg import inverse_qr
 from pcs_jax._protocol.basis import Basis
 
@@ -68,10 +68,6 @@ class Projection:
         return self._fit.log_determinant()
 
 
-def _log_or_zero(x: Array) -> Array:
-    return jnp.log(jnp.where(x > 0, x, 1))
-
-
 class _CommonMean:
     def __init__(self, precision: Array, mass: Array) -> None:
         self.precision, self.mass = precision, mass
@@ -87,7 +83,7 @@ class _CommonMean:
         return ratio(self.precision, self.mass)
 
     def log_determinant(self) -> Array:
-        return _log_or_zero(self.mass)
+        return log_or_zero(self.mass)
 
 
 class _GramSchmidt:
@@ -100,7 +96,7 @@ class _GramSchmidt:
             column = self._split(basis.columns[:, k])[1]
             weighed = project.weigh(column)
             norm = total(weighed * column)
-            self.columns.append((column, weighed * ratio(1, norm), norm))
+            self.columns.append((column, ratio(weighed, norm), norm))
 
     def _split(self, x: Array) -> tuple[list[Array], Array]:
         """The coefficients of ``x``, and its residual."""
@@ -122,7 +118,7 @@ class _GramSchmidt:
         return jnp.asarray(sum(column * measure for column, measure, _ in self.columns))
 
     def log_determinant(self) -> Array:
-        return jnp.asarray(sum(_log_or_zero(norm) for _, _, norm in self.columns))
+        return jnp.asarray(sum(log_or_zero(norm) for _, _, norm in self.columns))
 
 
 class _Householder:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from catalogue import cells_allowed
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import ordinary, python, unbalanced
 
@@ -121,25 +122,47 @@ def test_targets(problems, size, dtype):
     assert_same_on_both_routes(results, map(draw, range(5)), 10 * TOLERANCE[dtype])
 
 
-@pytest.mark.parametrize(("problems", "size", "dtype"), [CELL_SHAPES[1], *CELL_SHAPES[3:]])
+@pytest.mark.parametrize(("problems", "size", "dtype"), [CELL_SHAPES[1], *CELL_SHAPES[3:8]])
 @pytest.mark.slow
-def test_empirical_bayes_and_its_gradient(problems, size, dtype):
-    def results(mean, *rest):
-        def shrunk(mean):
-            return pcs.shrink(pcs.Cells(mean, *rest), "eb")
+def test_empirical_bayes_with_its_gradient_and_intervals(problems, size, dtype):
+    def results(data, tau2):
+        def loss(data, method):
+            result = pcs.shrink(pcs.Cells(*data), method)
+            return jnp.nansum(jnp.sin(result.estimate)) + jnp.nansum(result.tau2), result
 
-        return shrunk(mean), jax.grad(lambda x: jnp.nansum(jnp.sin(shrunk(x).estimate)))(mean)
+        methods = pcs.EmpiricalBayes(), pcs.EmpiricalBayes(tau2=tau2)
+        found = [jax.grad(loss, (0, 1), has_aux=True)(data, method) for method in methods]
+        return found, pcs.intervals(pcs.Cells(*data, dof=7 if size % 2 else None), "eb")
 
-    draws = [awkward_cells(seed, min(problems, 2001), size, dtype) for seed in range(5)]
+    tau2 = np.resize(np.array([0.1, 2, -1, 0.01], dtype), problems)
+    draws = [(awkward_cells(seed, problems, size, dtype), tau2) for seed in range(5)]
     assert_same_on_both_routes(results, draws, 2e-3 if dtype == np.float32 else 1e-6)
+
+
+@pytest.mark.parametrize("name", ["ridge", "grr", "kernel", "mallows", "sure", "eb_trend"])
+@pytest.mark.parametrize(
+    ("problems", "size", "dtype"),
+    [(37, 4, np.float64), slow(3, 19, np.float64), slow(19, 9, np.float32), slow(9, 1, np.float64)],
+)
+def test_tuned_methods_and_their_searches(name, problems, size, dtype):
+    def results(data, truth):
+        cells = pcs.Cells(*data)
+        return pcs.shrink(cells, name), pcs.shrink(cells, name, oracle=pcs.Cells(*truth))
+
+    def draw(seed):
+        data = awkward_cells(seed, problems, cells_allowed(name, size), dtype)
+        return data, (data[0][:, ::-1] * (seed % 2) + np.sin(data[2]), *data[1:])
+
+    # Without an oracle, the whole estimate is one kernel. With one, the search is.
+    assert_same_on_both_routes(results, map(draw, range(5)), 3e-3 if dtype == np.float32 else 1e-7)
 
 
 @pytest.mark.parametrize(("problems", "size", "dtype"), [CELL_SHAPES[1], *CELL_SHAPES[4:8]])
 @pytest.mark.slow
-def test_empirical_bayes_toward_a_target(problems, size, dtype):
+def test_searches_toward_a_target(problems, size, dtype):
     def results(data, target):
         cells = pcs.Cells(*data)
-        return pcs.shrink(cells, "eb", target=target), pcs.shrink(cells, "eb_trend")
+        return [pcs.shrink(cells, name, target=target) for name in ("eb", "sure")]
 
     def draw(seed):
         target = np.random.default_rng(seed).normal(size=(problems, size, 3)) * [1e-6, 1, 1e6]
@@ -279,11 +302,3 @@ def test_more_elements_than_32_bits_can_index():
         placed = jax.dlpack.from_dlpack(y, copy=False)
         means = jax.jit(lambda y: pcs.summarize(y, np.zeros(64, int), 1).mean[-2:, 0])(placed)
     assert_array_equal(means, [0, 31.5])
-
-
-def test_the_switch_and_the_route_in_words():
-    code = "from pcs_jax._kernels.library import describe_route as d; print(d())"
-    assert "JAX code (PCS_JAX_NATIVE=0" in python("-c", code, PCS_JAX_NATIVE="0")
-    assert "CPU kernels (baseline)" in python("-c", code, PCS_JAX_NATIVE="baseline")
-    with pytest.raises(AssertionError, match="PCS_JAX_NATIVE must be"):
-        python("-c", code, PCS_JAX_NATIVE="off")

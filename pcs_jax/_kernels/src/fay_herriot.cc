@@ -1,6 +1,7 @@
 // The kernels of empirical Bayes and SURE.
 #include "fay_herriot.h"
 
+#include "given_tau2.h"
 #include "registry.h"
 
 namespace pcs {
@@ -11,10 +12,9 @@ constexpr auto kJob = tiled<Family<Criterion, Fit>::template Body>;
 
 const Declared kDeclared[] = {
     {"eb.estimates", CELLS "-> f[J] b[] f[]", kJob<Reml, CommonMean>, kEstimates},
-    {"eb.estimates", CELLS "f[] -> f[J] b[] f[]", kJob<Given, CommonMean>, kEstimates},
+    {"eb.estimates", CELLS "f[] -> f[J] b[] f[]", tiled<GivenTau2>, kEstimates},
     {"eb.gradient", CELLS "f[J] f[] -> f[J]? f[J]? f[J]?", kJob<Reml, CommonMean>, kGradient},
-    {"eb.gradient", CELLS "f[] f[J] f[] -> f[J]? f[J]? f[J]? f[]?", kJob<Given, CommonMean>,
-     kGradient},
+    {"eb.gradient", CELLS "f[] f[J] f[] -> f[J]? f[J]? f[J]? f[]?", tiled<GivenTau2>, kGradient},
     {"eb.intervals", CELLS "f[5443] -> f[J] f[J] b[]", kJob<Reml, CommonMean>, kIntervals},
     {"eb.intervals", CELLS_WITH_DOF "f[5443] -> f[J] f[J] b[]", dof_last<kJob<Reml, CommonMean>>,
      kIntervals},

@@ -8,45 +8,32 @@
 
 namespace pcs {
 
-// In place of a criterion, for a τ² that is the operand after the cells.
-template <class Tile, class Fit>
-struct Given;
-
 template <class Tile, template <class, class> class Criterion, template <class> class Fit>
 class FayHerriot {
   using T = typename Tile::T;
   using V = typename Tile::V;
   using Objective = Criterion<Tile, Fit<Tile>>;
-  static constexpr bool kGiven = std::is_same_v<Objective, Given<Tile, Fit<Tile>>>;
-  static constexpr bool kIsPlainEb = std::is_same_v<Fit<Tile>, CommonMean<Tile>> &&
-                                     (kGiven || std::is_same_v<Objective, Reml<Tile, Fit<Tile>>>);
+  static constexpr bool kIsPlainEb = std::is_same_v<Objective, Reml<Tile, CommonMean<Tile>>>;
 
  public:
-  static constexpr Index kCost = kGiven ? 2 : 16;
+  static constexpr Index kCost = 16;
 
   FayHerriot(const Call& call, Problem<Tile>& problem, Index n)
       : call_(call),
         problem_(problem),
         marginal_(call, n),
         weight_(Fit<Tile>::kHasEstimates ? n : 0),
-        gradient_(call, call.variant == kGradient ? n : 0),
+        cotangents_(call, call.variant == kGradient ? n : 0),
         intervals_(call, call.variant == kIntervals ? n : 0) {}
 
   Mask<V> tune(const Tile& tile) {
     marginal_.prepare(tile, problem_);
-    if constexpr (kGiven) {
-      tau2_ = tile.template read_scalar<T>(call_.inputs[kAfterCells]);
-      Mask<V> invalid = ~((tau2_ >= 0) & is_finite(tau2_));
-      problem_.status = with_failure(problem_.status, invalid, kInvalidParameter);
-      return ~Mask<V>{};
-    } else {
-      Objective objective{marginal_};
-      Mask<V> identified = (marginal_.size > marginal_.rank);
-      V top = identified ? marginal_.top : splat<V>(kNaN<T>);
-      ScalarSearch search(tile, objective, top, marginal_.most_variance);
-      tau2_ = only(identified & (search.best > 0), search.best + marginal_.offset) * marginal_.unit;
-      return search.converged | ~identified;
-    }
+    Objective objective{marginal_};
+    Mask<V> identified = (marginal_.size > marginal_.rank);
+    V top = identified ? marginal_.top : splat<V>(kNaN<T>);
+    ScalarSearch search(tile, objective, top, marginal_.most_variance);
+    tau2_ = only(identified & (search.best > 0), search.best + marginal_.offset) * marginal_.unit;
+    return search.converged | ~identified;
   }
 
   void write_choice(const Tile& tile) { tile.template write_scalar<T>(call_.outputs[0], tau2_); }
@@ -62,10 +49,9 @@ class FayHerriot {
       auto removed = [&](Index i) { return marginal_.own[i] * per_total * weight_[i]; };
       if constexpr (kIsPlainEb) {
         if (call_.variant == kGradient) {
-          return gradient_.write(tile, problem_, marginal_, weight_.data(), t, tau2_, kGiven);
+          return write_eb_gradient(tile, call_, problem_, marginal_, weight_.data(), t,
+                                   cotangents_);
         }
-      }
-      if constexpr (kIsPlainEb && !kGiven) {
         if (call_.variant == kIntervals) {
           auto move = [&](Index i) { return removed(i) * (fit(i) - problem_.mean[i]); };
           return intervals_.write(tile, problem_, tau2_, move);
@@ -92,7 +78,7 @@ class FayHerriot {
   Problem<Tile>& problem_;
   Fit<Tile> marginal_;
   Column<V> weight_;
-  EmpiricalBayesGradient<Tile> gradient_;
+  Cotangents<Tile> cotangents_;
   RobustIntervals<Tile> intervals_;
   V tau2_;
 };

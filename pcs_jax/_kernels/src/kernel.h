@@ -50,7 +50,8 @@ class SmoothingKernel {
   }
 
  private:
-  static constexpr T kBalanced = 2, kMostSteps = 300, kPatience = 16, kSameBasin = 1.1;
+  static constexpr T kBalancedCounts = 2, kBalancedVariances = 100;
+  static constexpr T kMostSteps = 300, kPatience = 16, kSameBasin = 1.1;
   static constexpr T kFirstDamping = 0.05, kNearBound = 0.05, kLargestRise = 10, kLargestFall = 0.9;
 
   static V rounding(V value) { return 16 * kEpsilon<T> * (1 + magnitude(value)); }
@@ -58,11 +59,15 @@ class SmoothingKernel {
   // Penalties are in units of the best ridge's, and variances in those of the mean precision.
   void standardize(const Tile& tile) {
     V ridge = ridge_.penalty();
-    unit_ = ridge > 0 ? ridge : splat<V>(1);
+    V fewest = least(tile, [&](Index j) {
+      return problem_.empty[j] == 0 ? problem_.count[j] : splat<V>(kInfinity<T>);
+    });
+    unit_ = ridge > 0 ? larger(ridge, kEpsilon<T> * fewest) : splat<V>(1);
+    first_ = ridge > 0 ? ridge / unit_ : splat<V>(1), fewest_ = fewest / unit_;
     V mass = total(tile, [&](Index j) { return problem_.noisy[j] * problem_.precision[j]; });
     V precision = ratio(mass, problem_.size), per_error = root(precision);
     V per_mass = ratio(splat<V>(1), mass), per_unit = 1 / unit_, most{};
-    V least_variance = fewest_ = splat<V>(kInfinity<T>);
+    V least_variance = splat<V>(kInfinity<T>);
     error_ = ratio(splat<V>(1), per_error);
     for (Index j = 0; j < tile.cells(); ++j) {
       auto& cell = risk_.cells[j];
@@ -73,10 +78,12 @@ class SmoothingKernel {
       cell.count = (seen ? problem_.count[j] : splat<V>(1)) * per_unit;
       cell.observed = one_where<V>(seen);
       most = larger(most, only(seen, cell.count));
-      fewest_ = seen ? smaller(fewest_, cell.count) : fewest_;
       least_variance = seen ? smaller(least_variance, cell.variance) : least_variance;
     }
-    heavy_ = most, starts_ = most > kBalanced * fewest_ ? splat<V>(3) : splat<V>(1);
+    V most_variance = largest(tile, [&](Index j) { return risk_.cells[j].variance; });
+    Mask<V> unequal = (most > kBalancedCounts * (fewest * per_unit)) |
+                      (most_variance > kBalancedVariances * least_variance);
+    heavy_ = most, starts_ = unequal ? splat<V>(3) : splat<V>(1);
     Mask<V> taken{};
     for (Index j = 0; j < tile.cells(); ++j) {
       Mask<V> first =
@@ -88,7 +95,7 @@ class SmoothingKernel {
 
   // The best ridge; the most precise cell lending alone; and all cells lending heavily.
   void begin(Mask<V> lanes) {
-    V common = start_ == 0 ? splat<V>(1) : heavy_;
+    V common = start_ == 0 ? first_ : heavy_;
     for (std::size_t j = 0; j < risk_.cells.size(); ++j) {
       auto& cell = risk_.cells[j];
       cell.penalty = lanes ? (start_ == 1 ? alone_[j] : common * cell.observed) : cell.penalty;
@@ -185,7 +192,7 @@ class SmoothingKernel {
   NewtonSystem<V> system_;
   Column<V> accepted_, best_, alone_;
   std::vector<Mask<V>> landing_;
-  V unit_, error_, fewest_, heavy_, starts_;                    // of the problem
+  V unit_, error_, fewest_, first_, heavy_, starts_;            // of the problem
   V start_, damping_{}, value_{}, slope_{}, steps_{}, idle_{};  // of the present descent
   V lowest_;                                                    // of the best so far
   Mask<V> active_, trying_{}, converged_;

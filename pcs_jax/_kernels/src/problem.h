@@ -1,6 +1,8 @@
 // A tile's problems, screened and fitted as by _protocol/problem.py.
 #pragma once
 
+#include <tuple>
+
 #include "tiles.h"
 
 namespace pcs {
@@ -36,6 +38,7 @@ struct Problem {
   Column<V> noisy, empty;   // 1 or 0; a cell that is neither is known exactly
   Column<V> result;
   V status, mass, centre, wald;
+  V imbalance;    // Σ a_j d_j: zero but for rounding, which matters beside a nearly exact cell
   V size;         // how many cells are noisy
   Mask<V> exact;  // whether any is known exactly
 
@@ -92,11 +95,17 @@ struct Problem {
     centre = ratio(sums[1], mass);
     size = sums[2];
     exact = tile.in_any_cell(known);
-    wald = total(tile, [&](Index i) {
+    auto about_centre = [&](Index i) {
       counts.step(i);
-      V gap = mean[i] - centre;
-      return precision[i] * gap * gap;
-    });
+      V gap = mean[i] - centre, weighed = precision[i] * gap;
+      return several(weighed * gap, weighed);
+    };
+    std::tie(wald, imbalance) = std::tuple_cat(totals(tile, about_centre));
+    // Beside a nearly exact cell, the last digit of the centre can be most of Q.
+    if (any(imbalance * imbalance > 64 * kEpsilon<T> * mass * (1 + wald))) {
+      centre += ratio(imbalance, mass);
+      std::tie(wald, imbalance) = std::tuple_cat(totals(tile, about_centre));
+    }
     status = posed ? V{} : tile.template read_scalar<std::int8_t>(call.inputs[kStatus]);
     status = with_failure(status, tile.in_any_cell(invalid), kInvalidCell);
     status = with_failure(status, mass + size == 0, kNoData);

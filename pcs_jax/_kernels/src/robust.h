@@ -23,7 +23,13 @@ class RobustIntervals {
     V mass = total(tile, [&](Index i) { return problem.noisy[i] * problem.precision[i]; });
     V size = larger(problem.size, splat<V>(1)), per_unit = mass > 0 ? mass / size : splat<V>(1);
     V per_error = root(per_unit), error = 1 / per_error;
-    V tau2 = larger(fitted_tau2 * per_unit, 2 / size), per_tau2 = 1 / tau2;
+    V log_typical = total(tile,
+                          [&](Index i) {
+                            return only(problem.noisy[i] > 0, logarithm(problem.precision[i]));
+                          }) /
+                    size;
+    V typical = per_unit * from_lanes<V>([&](int lane) { return std::exp(-log_typical[lane]); });
+    V tau2 = larger(fitted_tau2 * per_unit, 2 * typical / size), per_tau2 = 1 / tau2;
 
     // From here on variances are in units of τ², and a weight is the share that a cell keeps.
     per_unit *= per_tau2, per_error *= root(per_tau2), error *= root(tau2);

@@ -329,7 +329,10 @@ class RowJob : public Job {
   }
 
   void store(Index index, const Result* moments, int status) const {
-    for (Index j = 0; j < cells(); ++j) moments[j].template store<T>(call_.outputs, index, j);
+    for (Index j = 0; j < cells(); ++j) {
+      moments[j].template store<T>(call_.outputs, index, j);
+      if (!status && !std::isfinite(call_.outputs[2].of<T>(index)[j])) status = kNotFinite;
+    }
     *call_.outputs[Result::kFields].template of<std::int8_t>(index) = status;
   }
 

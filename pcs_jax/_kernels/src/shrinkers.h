@@ -1,6 +1,7 @@
 // The estimates, weights, risk estimate and gradient of the methods in rules.h.
 #pragma once
 
+#include "cotangents.h"
 #include "rules.h"
 
 namespace pcs {
@@ -19,11 +20,6 @@ struct Shrinker {
   Rule<V> solve(const Tile& tile) {
     problem.pose(tile, call);
     return choose_rule(tile, call, problem.wald, problem.residual_dof(), problem.status);
-  }
-
-  // Σ a_j d_j. It is zero but for rounding, which matters beside a cell that is known exactly.
-  V imbalance(const Tile& tile) const {
-    return total(tile, [&](Index i) { return problem.precision[i] * problem.deviation(i); });
   }
 };
 
@@ -59,7 +55,7 @@ struct Weights : Shrinker<Tile> {
   void operator()(const Tile& tile) {
     auto rule = this->solve(tile);
     const auto& problem = this->problem;
-    V unit = answer(problem.status, 1 / problem.mass), imbalance = this->imbalance(tile);
+    V unit = answer(problem.status, 1 / problem.mass), imbalance = problem.imbalance;
     const Index n = tile.vectors();
     for (Index i = 0; i < n; ++i) {
       common[i] = problem.precision[i] * unit;
@@ -96,46 +92,32 @@ struct Risk : Shrinker<Tile> {
   }
 };
 
-// From the cotangent of the estimates to those of the mean, variance, count and parameter.
-// A result of size 0 is not wanted.
 template <class Tile>
 struct Gradient : Shrinker<Tile> {
   using V = typename Tile::V;
-  Column<V> given, results[kCount + 1];
+  Cotangents<Tile> cotangents;
 
-  Gradient(const Call& call, Index n)
-      : Shrinker<Tile>(call, n), given(n), results{Column<V>(n), Column<V>(n), Column<V>(n)} {}
+  Gradient(const Call& call, Index n) : Shrinker<Tile>(call, n), cotangents(call, n) {}
 
   void operator()(const Tile& tile) {
     auto rule = this->solve(tile);
-    const Call& call = this->call;
     const auto& problem = this->problem;
-    tile.read(call.inputs[call.input_count - 1], given.data());
-    tile.clear_spare_lanes(given.data());
+    const Array& of_estimates = this->call.inputs[this->call.input_count - 1];
+    const V* given = cotangents.read(tile, of_estimates);
+    Prefetcher later(tile, of_estimates);
     auto [of_removed, of_fit] = totals(tile, [&](Index i) {
+      later.step(i);
       return several(only(problem.noisy[i] > 0, -given[i] * problem.deviation(i)),
                      given[i] * (problem.noisy[i] * rule.removed + problem.empty[i]));
     });
     V of_wald = of_removed * rule.by_wald;
-    V of_centre = (of_fit - 2 * of_wald * this->imbalance(tile)) / problem.mass;
-
-    Mask<V> solved = has_answer(problem.status);
-    for (Index i = 0; i < tile.vectors(); ++i) {
-      V deviation = problem.deviation(i), precision = problem.precision[i];
+    V of_centre = (of_fit - 2 * of_wald * problem.imbalance) / problem.mass;
+    cotangents.write(tile, problem, of_removed * rule.by_parameter, [&](Index i) {
+      V precision = problem.precision[i], pull = precision * problem.deviation(i);
       V direct = given[i] * (1 - problem.noisy[i] * rule.removed);
-      V of_mean = direct + precision * (2 * of_wald * deviation + of_centre);
-      V of_count = deviation * (of_wald * deviation + of_centre) / problem.within[i];
-      results[kMean][i] = only(solved & (problem.empty[i] == 0), of_mean);
-      results[kCount][i] = only(solved & (problem.noisy[i] > 0), of_count);
-      results[kVariance][i] = -results[kCount][i] * precision;
-    }
-    for (int k : {kMean, kVariance, kCount}) {
-      if (call.outputs[k].size) tile.write(call.outputs[k], results[k].data());
-    }
-    if (const Array& of_parameter = call.outputs[kCount + 1]; of_parameter.size) {
-      V value = only(solved, of_removed * rule.by_parameter);
-      tile.template write_scalar<typename Tile::T>(of_parameter, value);
-    }
+      V through_sums = of_wald * pull + precision * of_centre;
+      return several(direct + of_wald * pull + through_sums, -pull * through_sums);
+    });
   }
 };
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of, quotient, total
+from pcs_jax._arrays.arithmetic import any_of, log_or_zero, quotient, total
 from pcs_jax._protocol.basis import Basis
 from pcs_jax._protocol.projection import Projection
 
@@ -36,16 +36,21 @@ def standardize(
     the rest, rounding hides the criterion's slope near τ² = 0, so the search starts just above.
     """
     observed, noisy = count > 0, variance > 0
-    floor = float(jnp.finfo(variance.dtype).eps) ** 0.7
+    eps = float(jnp.finfo(variance.dtype).eps)
+    floor = eps**0.7
     least, widest = jnp.where(noisy, variance, jnp.inf).min(), (deviation**2).max()
     least = lax.stop_gradient(jnp.where(any_of(noisy), least, jnp.where(widest > 0, widest, 1)))
     # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
     floored = jnp.where(noisy, variance, floor * least)
     least = jnp.where(any_of(observed & ~noisy), floor * least, least)
     offset = jnp.zeros_like(least)
+    beyond = _beyond_the_least(jnp.where(observed, floored, jnp.inf), basis)
+    beyond = jnp.where(beyond < jnp.inf, beyond, 0)
     if searching:
-        resolved = floor * _beyond_the_least(jnp.where(observed, floored, jnp.inf), basis)
-        offset = jnp.where((resolved > least) & (resolved < jnp.inf), resolved, 0)
+        offset = jnp.where(floor * beyond > least, floor * beyond, 0)
+    elif basis is not None:
+        # A factorisation loses the other cells if one is too much heavier.
+        floored, least = jnp.maximum(floored, eps * beyond), jnp.maximum(least, eps * beyond)
     unit = least + offset
     return Means(
         deviation / jnp.sqrt(unit),
@@ -90,7 +95,7 @@ class Marginal:
 
     def log_determinants(self) -> Array:
         """log det V + log det X′V⁻¹X, for X of ones or orthonormal."""
-        own = total(self.means.observed * jnp.log(self.spread))
+        own = total(self.means.observed * log_or_zero(self.spread))
         return own + self.project.log_determinant() - self.means.rank * jnp.log(self.scale)
 
     def wald(self) -> Array:
