@@ -23,6 +23,12 @@ DESIGNS = {
     ),
 }
 
+TWO_MAXIMA = (
+    np.transpose([[2, 3, 2, 2, 1, 0, 0, 2, 2, 2, 0, 3], [2, 1, 2, 1, 0, 2, 2, 0, 1, 2, 1, 2]]),
+    np.array([-1.73, -0.56, -4.07, -1.18, 0.79, -0.57, 6.64, 0.64, -0.45, -4.35, 4.5, 0.82]),
+    np.array([0.43, 0.61, 6.9, 0.18, 7.2, 5.5, 190.0, 0.54, 18.0, 27.0, 15.0, 1.7]),
+)
+
 
 def draw(rng, levels, deviations, batch=()):
     """True means, observed means and their variances, for the factors' and cells' deviations."""
@@ -92,6 +98,15 @@ def test_problems_with_their_own_levels_and_factors_that_add_nothing(rng):
     assert_allclose(result.estimate[1:], [estimate] * 4, atol=1e-6)
     assert_allclose(result.factor_variances[1:], [[variances[0], 0]] * 4, atol=1e-6)
     assert_array_equal(result.factor_variances[1:, 1], 0)
+
+
+@pytest.mark.slow
+def test_a_second_start_finds_the_higher_of_two_maxima():
+    levels, mean, variance = TWO_MAXIMA
+    dense = Dense(levels)
+    near, far = (dense.reml(mean, variance, start) for start in ([0.1, 0.1, 1], [1, 1, 0]))
+    assert dense.at(far[1], mean, variance)[0] < dense.at(near[1], mean, variance)[0] - 0.1
+    assert_allclose(run(mean, variance, pcs.Multilevel(levels)).estimate, far[0], atol=1e-6)
 
 
 @pytest.mark.slow

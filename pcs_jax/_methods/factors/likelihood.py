@@ -21,7 +21,7 @@ from pcs_jax._methods.factors.model import MixedModel
 from pcs_jax._methods.factors.terms import terms_of
 from pcs_jax._solvers.lanes import per_lane
 
-_FEW_COLUMNS = 24
+_FEW_COLUMNS, _FEW_LANES = 24, 16
 _einsum = functools.partial(jnp.einsum, precision="highest")
 
 
@@ -95,7 +95,7 @@ def _with_few_levels(layout: FactorLayout, data: Likelihood) -> Callable[[Array]
     design = jnp.concatenate(
         [jnp.broadcast_to(x, (*x.shape[:2], lanes)) for x in (dummies, model.target)], 1
     )
-    pairs = design[:, :, None] * design[:, None]
+    pairs, transposed = design[:, :, None] * design[:, None], design.swapaxes(0, 1)
     prior = jnp.pad(model.unused, ((len(level), 0), (0, 0)), constant_values=1)
     member = (owner == np.arange(count)[:, None]).astype(dtype)
 
@@ -113,7 +113,9 @@ def _with_few_levels(layout: FactorLayout, data: Likelihood) -> Callable[[Array]
 
         def fit(weighted: Array) -> Array:
             """The coefficients [q, lanes] for weighted means [J, lanes], in units of the root."""
-            return _column_sums(inverse, (root * _einsum("jal,jl->al", design, weighted))[:, None])
+            return column_sums(
+                inverse, (root * _einsum("ajl,jl->al", transposed, weighted))[:, None]
+            )
 
         def at_cells(coefficients: Array) -> Array:
             return _einsum("jal,al->jl", design, coefficients)
@@ -121,15 +123,15 @@ def _with_few_levels(layout: FactorLayout, data: Likelihood) -> Callable[[Array]
         # One round of refinement restores the digits that an explicit inverse loses.
         standard = fit(weight * data.mean)
         pull = weight * (data.mean - at_cells(root * standard))
-        left = root * _einsum("jal,jl->al", design, pull) - prior * standard
-        standard += _column_sums(inverse, left[:, None])
+        left = root * _einsum("ajl,jl->al", transposed, pull) - prior * standard
+        standard += column_sums(inverse, left[:, None])
         residual = data.mean - at_cells(root * standard)
         pull, score = weight * residual, standard / root
         value += (model.observed * _log(total) + pull * residual).sum(0)
         value += (prior * standard**2).sum(0)
 
         # Z′PZ is root⁻¹·inverse·root·gram, in which nothing cancels at a variance of 0.
-        diagonal = _column_sums(inverse, root[:, None] * gram) / root
+        diagonal = column_sums(inverse, root[:, None] * gram) / root
         errors = _einsum("jabl,abl->jl", pairs, root[:, None] * inverse * root[None])
         trace = by_term(diagonal, weight - weight**2 * errors)
 
@@ -143,9 +145,9 @@ def _with_few_levels(layout: FactorLayout, data: Likelihood) -> Callable[[Array]
     return at
 
 
-def _column_sums(left: Array, right: Array) -> Array:
+def column_sums(left: Array, right: Array) -> Array:
     """Σ_a left_a·right_a. XLA vectorises a sum of slices, and not a reduction that broadcasts."""
-    if left.shape[-1] == 1:
+    if left.shape[-1] < _FEW_LANES:
         return (left * right).sum(0)
     return functools.reduce(jnp.add, map(jnp.multiply, left, right))
 

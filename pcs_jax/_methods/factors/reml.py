@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._methods.factors.layout import FactorLayout
-from pcs_jax._methods.factors.likelihood import Likelihood, Point, evaluate, in_lanes
+from pcs_jax._methods.factors.likelihood import Likelihood, Point, column_sums, evaluate, in_lanes
 from pcs_jax._methods.factors.terms import LONGEST, SHORTEST, terms_of
 from pcs_jax._solvers.curvature import solve_curvature
 from pcs_jax._solvers.implicit import implicit_minimum
@@ -117,8 +117,8 @@ class _Climb:
         start = jnp.where(jnp.isnan(start), self.first_guess(), start)
 
         def from_start(index: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-            # The second start is where only the most precise cells would see any spread.
-            trial = jnp.where((index == 0) | self.is_length, start, least[None] / 10)
+            # The other maximum mostly has τ² = 0, with the precise cells explained by their levels.
+            trial = start.at[len(self.layout.sizes)].multiply((index == 0).astype(start.dtype))
             steps = jnp.where((index == 0) | again, _MAX_STEPS, 0).astype(jnp.int32)
             best = self.run(jnp.where(self.used, trial, self.data.held), steps)
             converged = (self.slope(best) < self.eps**0.3) & jnp.isfinite(best.value)
@@ -191,11 +191,13 @@ class _Climb:
         curvature = scale[:, None] * scale[None] * point.curvature + identity * ridge[None]
 
         # Bertsekas's rule: what is about to meet its bound goes there, outside the Newton system.
-        alone = gradient / (identity * curvature).sum(0)
+        alone = gradient / jnp.stack([row[k] for k, row in enumerate(curvature)])
         falls = (gradient > 0) & (jnp.where(is_length, alone, alone * (1 - room)) >= room)
         rises = is_length & (gradient < 0) & (-alone >= _TOP - now)
         free = self.used & ~falls & ~rises
-        change = -solve_curvature(lambda x: (curvature * x[:, None]).sum(0), gradient, free, 1e-6)
+        change = -solve_curvature(
+            lambda x: column_sums(curvature, x[:, None]), gradient, free, 1e-6
+        )
 
         logged = is_length | self.is_smooth
         excess = jnp.where(logged, jnp.abs(change) / 2.5, jnp.maximum(change / 0.9, -change / 30))
@@ -210,7 +212,7 @@ class _Climb:
 def _refined(old: Point, new: Point, short: Array) -> Array:
     """After a short step, the BFGS update: with few levels the average information is rough."""
     step, change = new.parameters - old.parameters, new.gradient - old.gradient
-    expected = (old.curvature * step[:, None]).sum(0)
+    expected = column_sums(old.curvature, step[:, None])
     seen, foreseen = (step * change).sum(0), (step * expected).sum(0)
     updated = old.curvature + change[:, None] * ratio(change, seen[None])[None]
     updated -= expected[:, None] * ratio(expected, foreseen[None])[None]
