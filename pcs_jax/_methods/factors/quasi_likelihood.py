@@ -161,12 +161,15 @@ def _settle(prepared: Prepared, events: _Events) -> tuple[LinearModel, Array]:
 
     def refit(eta: Array, found: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         model = fixed.working_model(frozen, eta)
-        found = model.search(found[0]) if prepared.searches else (model.parameters, found[1])
-        step = fixed.limited(model.at(found[0]).estimate()) - eta
+        if prepared.searches:
+            found = model.search(found[0])
+            model = model.at(found[0])
+        step = fixed.limited(model.estimate()) - eta
         return jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), found
 
     eps = float(jnp.finfo(fixed.rate.dtype).eps)
-    cold = prepared.start, jnp.ones((), bool)
+    # Under shard_map, a loop's first state must vary as the data do.
+    cold = prepared.start + 0 * fixed.size[0], fixed.size[0] >= 0
     tolerance = max(eps**0.6, 3000 * eps)
     eta, (parameters, converged), left = _iterate(refit, fixed.start(), cold, tolerance)
 
