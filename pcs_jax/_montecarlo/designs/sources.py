@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of
 from pcs_jax._arrays.platform import by_platform
 from pcs_jax._arrays.settings import usual_promotion
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -29,7 +28,7 @@ from pcs_jax._montecarlo.designs.sampler import (
     make_sampler,
 )
 from pcs_jax._montecarlo.designs.stream import seed_words, threefry
-from pcs_jax._montecarlo.running.questions import Answers, Questions, answer
+from pcs_jax._montecarlo.running.questions import Answers, Questions, answer, any_cell
 from pcs_jax._montecarlo.traced import Traced, make_key
 from pcs_jax._protocol.problem import pose, screen
 
@@ -229,7 +228,7 @@ def _against_any_truth(answers: Answers, truth: Cells) -> Answers:
 
     def one_design(truth: Cells, observed: Array, errors: list[Array]) -> tuple[Array, Any]:
         known, status = screen(truth)
-        status = first_failure(status, flag(any_of(observed & ~known), Status.INVALID_CELL))
+        status = first_failure(status, flag(any_cell(observed & ~known), Status.INVALID_CELL))
         if truth.covariance is None:
             return status, None
         problem, singular = pose(truth, observed & known, None)

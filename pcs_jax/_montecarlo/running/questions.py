@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pcs_jax._arrays.arithmetic import any_of, ratio
+from pcs_jax._arrays.arithmetic import ratio, total
 from pcs_jax._arrays.batching import vectorize
 from pcs_jax._arrays.checks import confidence_level, whole_number
 from pcs_jax._arrays.status import Status, first_failure, flag
@@ -140,6 +140,11 @@ def _contrast(value: Any, size: int) -> np.ndarray:
     return contrast
 
 
+def any_cell(mask: Array) -> Array:
+    """Whether ``mask`` [..., J] holds in some cell. A CPU sums floats faster than it joins bools."""
+    return vectorize(total, [1])(mask.astype(np.float32)) > 0
+
+
 def answer(questions: Questions, cells: Cells, truth: Cells) -> Answers:
     """Run every method on ``cells`` [..., J]. The arrays end in [..., J], and M and K are lists."""
     observed = (cells.count != 0) & (cells.variance != jnp.inf)
@@ -149,7 +154,7 @@ def answer(questions: Questions, cells: Cells, truth: Cells) -> Answers:
     for index, contender in enumerate(questions.contenders):
         if isinstance(contender, Estimator):
             estimate = contender.function.batched(cells)
-            not_finite = vectorize(any_of, [1])(observed & ~jnp.isfinite(estimate))
+            not_finite = any_cell(observed & ~jnp.isfinite(estimate))
             estimates.append(estimate)
             statuses.append(first_failure(statuses[0], flag(not_finite, Status.NOT_FINITE)))
             continue

@@ -43,8 +43,9 @@ def tally(answers: Answers, active: Array, questions: Questions) -> Tally:
     def product(left: Array, right: Array) -> Array:
         return jnp.where(seen, left * right, 0)
 
+    has_empty = _over_cells((~observed).astype(dtype)) > 0
     counts = jnp.stack(
-        [count(scored), count(active & (status != 0)), count(active & ~observed.all(2))]
+        [count(scored), count(active & (status != 0)), count(active & has_empty)]
     )
 
     if answers.loss is None:
