@@ -20,4 +20,6 @@ class BetaBinomial(ConjugateRate):
 
     name: ClassVar[str] = "beta_binomial"
     outcome: ClassVar[str] = "share"
-    _kernels: ClassVar[dict[str, str]] = {x: f"beta_binomial.{x}" for x in ("estimates", "search")}
+    _kernels: ClassVar[dict[str, str]] = {
+        x: f"beta_binomial.{x}" for x in ("estimates", "search", "misfits")
+    }

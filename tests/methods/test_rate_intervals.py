@@ -6,6 +6,7 @@ from rate_problems import BATCH, SIZE, both, cells_of
 from scipy import special, stats
 
 import pcs_jax as pcs
+from pcs_jax._arrays.platform import cpu_route
 
 
 def draw(name, rng, size, truth):
@@ -71,6 +72,23 @@ def test_padding_and_float32_change_nothing(name):
     np.testing.assert_allclose(alone.upper, padded.upper[0, :5], rtol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "problems", "cells"), [("beta_binomial", 37, 5), ("gamma_poisson", 2, 19)]
+)
+def test_the_kernels_give_the_intervals_of_the_jax_code(name, rng, problems, cells):
+    size = np.ceil(np.exp(rng.normal(3, 2, (problems, cells))))
+    size *= rng.random(size.shape) > 0.15
+    events = rng.binomial(size.astype(int), rng.beta(2, 9, size.shape))
+    counts = pcs.Cells.from_counts(1.0 * events, **{SIZE[name]: size})
+    with cpu_route("jax"):
+        expected = pcs.intervals(counts, name)
+    found = pcs.intervals(counts, name)
+    np.testing.assert_allclose(found.lower, expected.lower, rtol=1e-7)
+    np.testing.assert_allclose(found.upper, expected.upper, rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_rows_of_zero_and_one_get_the_intervals_of_their_counts():
     events, size = [0, 2, 5], [3, 4, 6]
     y = np.concatenate([np.arange(n) < k for k, n in zip(events, size, strict=True)])

@@ -21,14 +21,37 @@ struct ConjugateRate {
     Search(const Call& call, Index n) : call(call), search(n) {}
 
     void operator()(const Tile& tile) {
-      tile.read(call.inputs[0], search.cells.rate.data());
-      tile.read(call.inputs[1], search.cells.size.data());
-      tile.clear_spare_lanes(search.cells.rate.data());
-      tile.clear_spare_lanes(search.cells.size.data());
+      search.cells.read(tile, call);
       auto found = search.run(tile);
       tile.template write_scalar<T>(call.outputs[0], only(found.dispersion > 0, found.odds));
       tile.template write_scalar<T>(call.outputs[1], found.dispersion);
       tile.template write_scalar<T>(call.outputs[2], one_where<V>(found.converged));
+    }
+  };
+
+  // From (rate, size) and the (mean, rest, dispersion) of several priors to the misfit under each.
+  template <class Tile>
+  struct Misfits {
+    using T = typename Tile::T;
+    static constexpr Index kCost = 256, kMostAcross = 64;
+    const Call& call;
+    RateLikelihood<Tile, kBounded> cells;
+
+    Misfits(const Call& call, Index n) : call(call), cells(n) {}
+
+    void operator()(const Tile& tile) {
+      cells.read(tile, call);
+      Index problems = std::min(Tile::kProblems, call.problems - tile.first());
+      for (Index prior = 0; prior < call.outputs[0].size; ++prior) {
+        auto operand = [&](int k) {
+          Array entry = call.inputs[k];
+          entry.data = entry.of<T>(0) + prior;
+          return tile.template read_scalar<T>(entry);
+        };
+        auto misfit = cells.misfit(tile, {operand(2), operand(3), 1 / operand(4)});
+        for (Index k = 0; k < problems; ++k)
+          call.outputs[0].of<T>(tile.first() + k)[prior] = misfit[k];
+      }
     }
   };
 
@@ -104,6 +127,8 @@ using Gamma = ConjugateRate<false>;
 const Declared kDeclared[] = {
     {"beta_binomial.search", "f[J] f[J] -> f[] f[] f[]", tiled<Beta::Search>},
     {"gamma_poisson.search", "f[J] f[J] -> f[] f[] f[]", tiled<Gamma::Search>},
+    {"beta_binomial.misfits", "f[J] f[J] f[G] f[G] f[G] -> f[G]", tiled<Beta::Misfits>},
+    {"gamma_poisson.misfits", "f[J] f[J] f[G] f[G] f[G] -> f[G]", tiled<Gamma::Misfits>},
     {"beta_binomial.estimates", CELLS "-> f[J] b[] f[]", tiled<Beta::Estimates>},
     {"gamma_poisson.estimates", CELLS "-> f[J] b[] f[]", tiled<Gamma::Estimates>},
     {"beta_binomial.estimates", CELLS "f[] f[] -> f[J] b[] f[]", tiled<Beta::Estimates>},

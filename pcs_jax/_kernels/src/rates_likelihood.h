@@ -31,6 +31,14 @@ class RateLikelihood {
 
   explicit RateLikelihood(Index vectors) : rate(vectors), size(vectors) {}
 
+  // From a call's first two operands.
+  void read(const Tile& tile, const Call& call) {
+    tile.read(call.inputs[0], rate.data());
+    tile.read(call.inputs[1], size.data());
+    tile.clear_spare_lanes(rate.data());
+    tile.clear_spare_lanes(size.data());
+  }
+
   Derivatives derivatives(const Tile& tile, const Prior& prior) const {
     Derivatives events = of_term<kEvents>(tile, prior);
     if constexpr (!kBounded) return events;
@@ -156,6 +164,7 @@ class RateLikelihood {
     V mean = of<kTerm>(prior.mean, prior.rest), shape = prior.size * mean,
       before = remainder(shape);
     return total(tile, [&](Index i) {
+      if (!any(size[i] > 0)) return V{};  // Tables pad their problems with empty cells.
       V own = of<kTerm>(rate[i], 1 - rate[i]), gap = signed_gap<kTerm>(rate[i] - prior.mean);
       V kept = size[i] / (prior.size + size[i]), removed = prior.size / (prior.size + size[i]);
       V events = size[i] * own, posterior = kept * own + removed * mean;

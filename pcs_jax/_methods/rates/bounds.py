@@ -1,16 +1,17 @@
 """Posterior intervals for rates. Those of a fitted prior allow for its error, and for outliers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import ratio, root, total
+from pcs_jax._arrays.mapping import map_problems
+from pcs_jax._arrays.routes import Route
 from pcs_jax._methods.rates.likelihood import Prior, Rates, misfit
 from pcs_jax._methods.rates.prior import common_rate
+from pcs_jax._solvers.lanes import add_lane
 
-_GRID_POINTS = 16
+_GRID_POINTS = 12
 
 
 def known_prior_bounds(cells: Rates, prior: Prior, z: Array, bounded: bool) -> tuple[Array, Array]:
@@ -21,17 +22,22 @@ def known_prior_bounds(cells: Rates, prior: Prior, z: Array, bounded: bool) -> t
     return _quantiles(events, failures + prior_size * prior.rest, size + prior_size, z, 0, bounded)
 
 
-def fitted_prior_bounds(cells: Rates, prior: Prior, z: Array, bounded: bool) -> tuple[Array, Array]:
+def fitted_prior_bounds(
+    cells: Rates, prior: Prior, z: Array, bounded: bool, kernel: str | None
+) -> tuple[Array, Array]:
     """The ends [J] of each cell's interval, from its posterior averaged over likely priors."""
     rate, size = cells
     prior = _with_some_events(prior, size, bounded)
 
     dispersions, widths = _grid(cells, prior)
-    under_each = jax.vmap(functools.partial(_posterior, cells, prior, bounded))
-    evidence, centres, variances, deviances = under_each(dispersions)
-    weight = jax.nn.softmax(evidence + jnp.log(widths))[:, None]
-    centre = total(weight * centres)
-    variance = total(weight * (variances + (centres - centre[None]) ** 2))
+    priors, mean_variance, centres, variances = _posteriors(
+        add_lane(cells), add_lane(prior), dispersions, bounded
+    )
+    # The prior's mean is integrated out by Laplace's approximation.
+    evidence = jnp.log(mean_variance) / 2 - _misfits(cells, priors, bounded, kernel)
+    weight = jax.nn.softmax(evidence + jnp.log(widths))
+    centre = (weight[None] * centres).sum(1)
+    variance = (weight[None] * (variances + (centres - centre[:, None]) ** 2)).sum(1)
 
     # The beta or gamma law of that mean and variance, but never wider than the cell's own.
     unit_variance = centre * (1 - centre) if bounded else centre
@@ -43,8 +49,10 @@ def fitted_prior_bounds(cells: Rates, prior: Prior, z: Array, bounded: bool) -> 
     # A cell far from the others may not share their prior. Its interval grows to hold its own
     # exact one, wholly so at a distance that chance gives once in some thirty problems.
     own = _quantiles(rate * size, (1 - rate) * size, jnp.where(size > 0, size, 1), z, 1, bounded)
+    likely = prior._replace(dispersion=jnp.exp(total(weight * jnp.log(dispersions))))
+    deviance = 2 * misfit(cells, likely, bounded)[0]
     far = jnp.sqrt(2 * jnp.log(5 * total(jnp.sign(size)) + 1))
-    doubt = jnp.clip(1 + (root(jnp.maximum(total(weight * deviances), 0)) - far) / 1.5, 0, 1)
+    doubt = jnp.clip(1 + (root(jnp.maximum(deviance, 0)) - far) / 1.5, 0, 1)
     return (
         shrunk[0] + doubt * jnp.minimum(own[0] - shrunk[0], 0),
         shrunk[1] + doubt * jnp.maximum(own[1] - shrunk[1], 0),
@@ -85,31 +93,34 @@ def _grid(cells: Rates, prior: Prior) -> tuple[Array, Array]:
     return dispersions, jnp.cosh(place) / jnp.sqrt(1 + typical / (2 * dispersions))
 
 
-def _posterior(
-    cells: Rates, fitted: Prior, bounded: bool, dispersion: Array
-) -> tuple[Array, Array, Array, Array]:
-    """At one dispersion: its log evidence [], and each cell's mean, variance and deviance [J].
-
-    The prior's mean is integrated out, by Laplace's approximation.
-    """
+def _posteriors(
+    cells: Rates, fitted: Prior, dispersion: Array, bounded: bool
+) -> tuple[Prior, Array, Array, Array]:
+    """The best prior [G] of each dispersion, its mean's variance, and the cells' moments [J, G]."""
     rate, size = cells
-    removed = 1 / (1 + dispersion * size)
     # The best mean moves with the dispersion about as the precision-weighted rate does.
     before, after = (
-        _with_some_events(common_rate(cells, size / (1 + x * size), bounded), size, bounded)
+        _with_some_events(common_rate(cells, size / (1 + x[None] * size), bounded), size, bounded)
         for x in (fitted.dispersion, dispersion)
     )
     prior = Prior.from_odds(fitted.odds * after.odds / before.odds, dispersion, bounded)
-    distance, width = misfit(cells, prior, bounded)
-    mass = total(size * removed)
+    removed = 1 / (1 + dispersion[None] * size)
+    mass, spread = total(size * removed), dispersion[None] * removed
     mean_variance = prior.mean * prior.rest / jnp.where(mass > 0, mass, 1)
 
-    centre = removed * (prior.mean + dispersion * size * rate)
-    variance = dispersion * removed * centre
-    if bounded:
-        variance *= (1 - centre) / (1 + dispersion * removed)
-    evidence = jnp.log(mean_variance) / 2 - total(distance + width)
-    return evidence, centre, variance + removed**2 * mean_variance, 2 * distance
+    centre = removed * prior.mean[None] + spread * size * rate
+    variance = spread * centre * ((1 - centre) / (1 + spread) if bounded else 1)
+    return prior, mean_variance, centre, variance + removed**2 * mean_variance[None]
+
+
+def _misfits(cells: Rates, priors: Prior, bounded: bool, kernel: str | None) -> Array:
+    """The cells' whole ``misfit`` [G] under each prior, which is most of an interval's cost."""
+
+    def one_problem(rate: Array, size: Array, *prior: Array) -> Array:
+        return jnp.add(*misfit(add_lane(Rates(rate, size)), Prior(*prior), bounded)).sum(0)
+
+    route = Route(4 * _GRID_POINTS * len(cells.rate), kernel)
+    return map_problems(one_problem, [*cells, *priors], [1] * 5, route)
 
 
 def _quantiles(

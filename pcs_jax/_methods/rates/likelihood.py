@@ -107,7 +107,7 @@ def _at_posterior(terms: _Terms) -> tuple[Array, Array, Array, Array]:
     rate, gap, size, mean, prior_size = terms
     kept, removed = size * (1 / (prior_size + size)), 1 / (1 + size * (1 / prior_size))
     shape, events, posterior = prior_size * mean, size * rate, kept * rate + removed * mean
-    width = jnp.log1p(events / shape) / 2 + _remainder(shape) - _remainder(shape + events)
+    width = _remainder(shape) - _remainder(shape + events) - _log(shape / (shape + events)) / 2
     return posterior, -removed * gap, prior_size * _divergence(mean, posterior, kept * gap), width
 
 
@@ -191,7 +191,13 @@ def _remainder(x: Array) -> Array:
     """ln Γ(x) − (x − ½) ln x + x − ½ ln 2π, by way of x + 6."""
     t = 1 / (x + 6)
     product = (x + 1) * t * (1 - 4 * t) * (1 - 3 * t) * (1 - 2 * t) * (1 - t)
-    return t * polynomial(t * t, _STIRLING) + (x + 0.5) * jnp.log1p(6 / x) - 6 - jnp.log(product)
+    curved = x * log_less_linear(1 + 6 / x, 6 / x)
+    return t * polynomial(t * t, _STIRLING) + curved - _log(product * product * x * t) / 2
+
+
+def _log(share: Array) -> Array:
+    """ln of a number up to 1, in arithmetic that a CPU vectorises."""
+    return log_less_linear(share, share - 1) + (share - 1)
 
 
 def _digamma_parts(x: Array) -> tuple[Array, Array]:

@@ -53,8 +53,7 @@ class ConjugateRate(Method):
             raise ValueError(
                 f"method {method_name(self)} needs trials; for exposure use gamma_poisson"
             )
-        impossible = any_of(_impossible(problem, bounded))
-        cells = Rates(jnp.where(impossible, 0, problem.mean), problem.count)
+        cells, impossible = observed_rates(problem, bounded)
         if given:
             alpha, beta = (jnp.asarray(x, cells.rate.dtype) for x in given)
             prior, valid = given_prior(alpha, beta, bounded)
@@ -74,8 +73,12 @@ class ConjugateRate(Method):
             if problem.counted is None:
                 # The t quantile is for a cell's sample variance, which these intervals do not use.
                 critical = jnp.full_like(critical, NormalDist().inv_cdf(0.5 + level / 2))
-            find = known_prior_bounds if given else fitted_prior_bounds
-            lower, upper = find(cells, prior, critical, bounded)
+            if given:
+                lower, upper = known_prior_bounds(cells, prior, critical, bounded)
+            else:
+                lower, upper = fitted_prior_bounds(
+                    cells, prior, critical, bounded, self._kernel("misfits")
+                )
             return jnp.minimum(lower, apply(cells.rate)), jnp.maximum(upper, apply(cells.rate))
 
         tau2 = prior.mean * prior.rest * prior.dispersion
@@ -109,6 +112,13 @@ def _at_fit(cells: Rates, prior: Prior, bounded: bool) -> Array:
     least = float(jnp.finfo(mean.dtype).eps) / lax.stop_gradient(cells.size.max() + 1)
     dispersion = jnp.where(prior.dispersion > 0, prior.dispersion, least)
     return jnp.where(certain, 0, log_likelihood(cells, Prior(mean, rest, dispersion), bounded))
+
+
+def observed_rates(problem: Problem, bounded: bool) -> tuple[Rates, Array]:
+    """The cells as rates in their effective sizes, and whether one cannot be a rate of events."""
+    impossible = any_of(_impossible(problem, bounded))
+    rate, size = jnp.where(impossible, 0, problem.mean), problem.count
+    return Rates(rate, size), impossible
 
 
 def _impossible(problem: Problem, bounded: bool) -> Array:

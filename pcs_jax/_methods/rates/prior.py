@@ -36,7 +36,10 @@ def fit_prior(cells: Rates, bounded: bool, kernel: str | None) -> tuple[Prior, A
         return [x[0] for x in found]
 
     route = Route(SEARCH_WORK * len(cells.rate), kernel)
-    odds, dispersion, converged = map_problems(one_problem, lax.stop_gradient(cells), [1, 1], route)
+    types = [jax.ShapeDtypeStruct((), cells.rate.dtype)] * 3 if kernel else None
+    odds, dispersion, converged = map_problems(
+        one_problem, lax.stop_gradient(cells), [1, 1], route, results=types
+    )
 
     # Without spread the prior is the pooled rate, and the derivative below gets harmless numbers.
     spread_out = dispersion > 0
