@@ -81,7 +81,7 @@ def _is_zero(tangent: Any) -> bool:
 
 @jax.custom_jvp
 def log_or_zero(x: Array) -> Array:
-    """The logarithm where x > 0, with second derivatives that stay in range as ``quotient``'s do."""
+    """The logarithm where x > 0. As with ``quotient``, second derivatives stay in range."""
     return jnp.log(jnp.where(x > 0, x, 1))
 
 

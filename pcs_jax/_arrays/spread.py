@@ -24,7 +24,7 @@ class Spread(NamedTuple):
 
 
 def spread(weight: Array, value: Array, mark: Array) -> Spread:
-    """The sums over cells. The largest ``mark``, a code from 0 to 127, is found in the same pass."""
+    """The sums over cells, and in the same pass the largest ``mark``, a code from 0 to 127."""
     return by_platform(weight, value, mark, cpu=_two_passes, accelerator=_one_pass)
 
 

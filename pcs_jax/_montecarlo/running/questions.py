@@ -141,7 +141,7 @@ def _contrast(value: Any, size: int) -> np.ndarray:
 
 
 def any_cell(mask: Array) -> Array:
-    """Whether ``mask`` [..., J] holds in some cell. A CPU sums floats faster than it joins bools."""
+    """Whether ``mask`` [..., J] holds in some cell. A CPU sums floats faster than bools."""
     return vectorize(total, [1])(mask.astype(np.float32)) > 0
 
 
