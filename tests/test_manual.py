@@ -58,10 +58,21 @@ def test_the_manuals_code(page, capfd, monkeypatch):
         assert shown in capfd.readouterr().out
 
 
+def test_the_reference_is_what_the_docstrings_give():
+    written = runpy.run_path(str(ROOT / "docs" / "write_reference.py"))["page"]()
+    stored = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert stored == written, "run python docs/write_reference.py"
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), (page.name, link)
+        for link, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+            linked = page.parent / link if link else page
+            assert linked.exists(), (page.name, link)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings]
+                assert anchor in anchors, (page.name, link, anchor)
 
 
 @pytest.mark.parametrize("script", cases(SCRIPTS))

@@ -17,6 +17,17 @@ HEADER = (
     "| float32 | Kernels | Traffic | Scratch | Open loops | Library calls | Target | |\n"
     "|---|--:|--:|--:|--:|---|---|---|"
 )
+# What the docs show, and in what words.
+ON_THE_PAGE = {
+    "S, J = 4": "PCS estimates, J = 4",
+    "S, J = 50": "PCS estimates, J = 50",
+    "G through S, J = 4": "their gradient, J = 4",
+    "W, J = 4": "PCS weights, J = 4",
+    "R, p = 3": "PCS toward a regression on 3 columns",
+    "P, J = 4": "from panels of 400 rows to PCS",
+    "L, J = 3000": "from 1.5·10⁷ rows in 3,000 cells to PCS",
+    "N, 1,048,576 at a time": "a study with normal errors",
+} | {name: f"`{name}`" for name in ("eb", "ridge", "kernel", "beta_binomial", "multilevel")}
 # A recorded limit leaves this much room for another release of the compiler.
 _ROOM = 1.15
 _STUDY_MEMORY = 20 * 10**9
@@ -36,18 +47,18 @@ class Plan(NamedTuple):
         unit = self.replications or counts.inputs + counts.outputs
         return {"traffic": counts.moved / unit, "scratch": counts.scratch / unit}
 
-    def line(self) -> str:
+    def shown(self) -> list[str]:
         unit = " B" if self.replications else ""
-        fields = [
-            self.name,
+        return [
             str(self.counts.kernels),
             *(f"{x:,.0f}{unit}" if x >= 100 else f"{x:.2f}{unit}" for x in self.figures.values()),
             str(self.counts.open_loops),
-            ", ".join(sorted(self.counts.library_calls)),
-            self.target,
-            {True: "met", False: "**missed**", None: ""}[self.met],
         ]
-        return f"| {' | '.join(fields)} |"
+
+    def line(self) -> str:
+        calls = ", ".join(sorted(self.counts.library_calls))
+        verdict = {True: "met", False: "**missed**", None: ""}[self.met]
+        return f"| {' | '.join([self.name, *self.shown(), calls, self.target, verdict])} |"
 
 
 def _count(case: Any, device: Any, problems: int | None = None) -> hlo.Counts:
@@ -136,9 +147,10 @@ def _record(plans: list[Plan]) -> None:
 
     lines = (f"{json.dumps(plan.name)}: {json.dumps(limits(plan))}" for plan in plans)
     LIMITS.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
-    table = "\n".join(
-        [HEADER, *(plan.line() for plan in plans if plan.target or plan.counts.open_loops)]
-    )
+    by_name = {plan.name: plan for plan in plans}
+    rows = (f"| {job} | {' | '.join(by_name[name].shown())} |" for name, job in ON_THE_PAGE.items())
+    header = "| In float32 | Kernels | Traffic | Scratch | Open loops |\n|---|--:|--:|--:|--:|"
+    table = "\n".join([header, *rows])
     page = re.sub(
         r"(?s)(<!-- counts -->\n).*(<!-- end of counts -->)",
         lambda found: f"{found[1]}{table}\n{found[2]}",

@@ -17,7 +17,7 @@ from pcs_jax._protocol.problem import Problem, pose, screen, usable_cells
 
 
 class Shrinkage(Stored, eqx.Module):
-    """What ``shrink`` returns.
+    """What ``shrink`` returns: the estimates, a status, and any fitted variances.
 
     Attributes:
         estimate: [..., J], the shrunk means.

@@ -28,7 +28,7 @@ Ends = tuple[Array, Array]
 
 
 class Intervals(Stored, eqx.Module):
-    """What ``intervals`` returns.
+    """What ``intervals`` returns: the two ends, a status, and the kind of coverage.
 
     Attributes:
         lower, upper: [..., J]; NaN for an empty cell.

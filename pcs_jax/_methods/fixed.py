@@ -12,7 +12,7 @@ from pcs_jax._protocol.problem import Problem
 
 
 class Fixed(Method):
-    """Eq. 2.3 for given penalties.
+    """Cross-smoothing with penalties that you give for each pair of cells (eq. 2.3).
 
         μ̂_k = (n_k ȳ_k + Σ_{j≠k} λ_kj f_j)/(n_k + Σ_{j≠k} λ_kj)
 

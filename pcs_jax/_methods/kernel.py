@@ -21,7 +21,7 @@ _BALANCED_COUNTS, _BALANCED_VARIANCES = 2.0, 100.0
 
 
 class Kernel(GivenOrSolved):
-    """The smoothing kernel, λ_kj = λ_j ≥ 0 (eq. 2.8), with the λ_j that minimise (A.8).
+    """The smoothing kernel, λ_kj = λ_j ≥ 0 (eq. 2.8), with the λ_j of least estimated risk (A.8).
 
         Σ_k a_k ((Σ_{j≠k} λ_j (ȳ_j − ȳ_k))² + n_k² v_k + Σ_{j≠k} λ_j² v_j)/(n_k + Σ_{j≠k} λ_j)²
 

@@ -10,7 +10,7 @@ from pcs_jax._protocol.problem import Problem
 
 
 class OLS(Method):
-    """The cell means [..., J] of eq. 3.1, except that an empty cell is NaN."""
+    """The raw means [..., J], with no shrinkage (eq. 3.1). An empty cell is NaN."""
 
     name: ClassVar[str] = "ols"
     accepts_covariance: ClassVar[bool] = True

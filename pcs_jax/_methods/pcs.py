@@ -12,7 +12,7 @@ from pcs_jax._protocol.problem import Problem
 
 
 class PCS(Method):
-    """Pairwise cross-smoothing: eqs. 3.6 and 3.7, or eq. 3.5 with an oracle.
+    """Pairwise cross-smoothing, for a few cells (eqs. 3.6 and 3.7; with an oracle, eq. 3.5).
 
         ω_kj = a_j/G + a_j d_k d_j/(c + Q)        μ̂ = ȳ − c·d/(c + Q)
 

@@ -14,7 +14,7 @@ from pcs_jax._solvers.scalar import differentiable_minimum, minimize_scalar
 
 
 class Ridge(GivenOrSolved):
-    """Ridge regression, λ_kj = λ (eq. 2.10), with the λ that minimises A.5.2 globally.
+    """Ridge regression, λ_kj = λ (eq. 2.10), with the λ of least estimated risk (A.5.2).
 
         Σ_k a_k ((1 − ω_k)² v_k + ω_k² (g_k² + u_k))        ω_k = (J − 1)λ/(n_k + (J − 1)λ)
 

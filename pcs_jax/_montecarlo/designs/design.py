@@ -14,7 +14,7 @@ from pcs_jax._pickles.stored import Stored
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Design(Stored):
-    """The model of eq. 2.1, or a grid of such models that share their draws.
+    """Independent rows in J cells (eq. 2.1), or a grid of such designs that share their draws.
 
     For a process of your own, see ``Design.from_function``.
 
