@@ -80,3 +80,12 @@ def singular_directions(matrix: Array) -> tuple[Array, Array]:
     return _by_library(
         lambda a: lax.linalg.svd(a, full_matrices=False)[1:], lax.stop_gradient(matrix)
     )
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    return jax.scipy.linalg.block_diag(*blocks)
+
+
+def start_lapack() -> None:
+    """Registers jaxlib's LAPACK calls, which otherwise waits for a program to be compiled."""
+    jax.jit(lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))

@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax import lax
 from jax.experimental import serialize_executable
 
+from pcs_jax._arrays.linalg import start_lapack
 from pcs_jax._kernels.custom_call import kernels_available
 from pcs_jax._programs.folder import cache_folder, read_entry, write_entry
 from pcs_jax._programs.key import equinox_marker, program_key
@@ -141,7 +140,7 @@ def _try(entry: bytes, arrays: list[Any]) -> tuple[Any, Any] | None:
         code, inputs, outputs = _Unpickler(io.BytesIO(entry)).load()
         # Each takes a tenth of a small fit's time, so they run side by side.
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            lapack = pool.submit(_start_lapack) if b"lapack_" in code else None
+            lapack = pool.submit(start_lapack) if b"lapack_" in code else None
             program = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, execution_devices=jax.devices()[:1]
             )
@@ -150,10 +149,6 @@ def _try(entry: bytes, arrays: list[Any]) -> tuple[Any, Any] | None:
         return program, jax.block_until_ready(program(*arrays))
     except Exception:
         return None
-
-
-def _start_lapack() -> None:
-    jax.jit(lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 class _Pickler(pickle.Pickler):

@@ -116,6 +116,7 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
         fitted = jnp.broadcast_to(centre, mean.shape)
         deviation = jnp.where(observed, found.gap(mean), 0)
         in_range = (mark != _HUGE) & jnp.isfinite(centre) & ~jnp.isnan(wald)
+    row_spread = None if cells._rows is None else cells._rows.spread
     problem = Problem(
         mean=mean,
         variance=variance,
@@ -129,7 +130,7 @@ def pose(cells: Cells, observed: Array, target: Array | None) -> tuple[Problem, 
         target=target,
         _fitted=fitted,
         _in_range=in_range,
-        _row_spread=None if cells._rows is None else jnp.where(observed, cells._rows.spread, 0),
+        _row_spread=None if row_spread is None else jnp.where(observed, row_spread, 0),
     )
     return problem, first_failure(_status_of(cells, mark), target_status, covariance_status)
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from pcs_jax._cells.dispersion import evidence_of_dispersion
 from pcs_jax._methods.registry import named_methods, resolve
 from pcs_jax._protocol.method import Method, method_name
 from pcs_jax._tables.labels.frames import as_table
 from pcs_jax._tables.labels.layout import Problems, describe_left_out
 from pcs_jax._tables.model.estimation import estimate
-from pcs_jax._tables.model.outcomes import check_events, evidence_of_dispersion, pearson, recognise
+from pcs_jax._tables.model.outcomes import check_events, pearson, recognise
 from pcs_jax._tables.options import Columns, Options, takes_clusters
 from pcs_jax._tables.read import folds as folding
 from pcs_jax._tables.read.levels import with_factors

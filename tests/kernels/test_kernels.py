@@ -151,7 +151,10 @@ def test_tuned_methods_and_their_searches(name, problems, size, dtype):
 
     def draw(seed):
         data = awkward_cells(seed, problems, cells_allowed(name, size), dtype)
-        return data, (data[0][:, ::-1] * (seed % 2) + np.sin(data[2]), *data[1:])
+        return data, (
+            (data[0][:, ::-1] if seed % 2 else 0) + np.sin(np.nan_to_num(data[2])),
+            *data[1:],
+        )
 
     # Without an oracle, the whole estimate is one kernel. With one, the search is.
     assert_same_on_both_routes(results, map(draw, range(5)), 3e-3 if dtype == np.float32 else 1e-7)

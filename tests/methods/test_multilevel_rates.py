@@ -40,7 +40,7 @@ def test_shares_match_dense_pql_and_stay_in_range(rng):
 def test_overdispersed_counts_along_an_order_match_dense_pql(rng):
     rate = np.exp(1 + np.sin(COLUMN / 2 + ROW / 3) + 0.3 * rng.normal(size=42))
     rows = rng.poisson(rate * rng.gamma(2, 1 / 2, (30, 42)))
-    dispersion = rows.var(0, ddof=1).sum() / rows.mean(0).sum()
+    dispersion = np.mean(rows.var(0, ddof=1) / rows.mean(0))
     assert dispersion > 2
     cells = pcs.Cells(rows.mean(0), rows.var(0, ddof=1), 30)
     result = pcs.shrink(cells, pcs.PoissonMultilevel(LEVELS, ordered={1: COLUMN}))

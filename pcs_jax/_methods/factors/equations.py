@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul
-from pcs_jax._arrays.linalg import inverse_cholesky
+from pcs_jax._arrays.linalg import block_diagonal, inverse_cholesky
 from pcs_jax._methods.factors import factorised
 from pcs_jax._methods.factors.layout import NOWHERE, FactorLayout
 from pcs_jax._methods.factors.model import MixedModel, at_level, sum_by_level
@@ -109,9 +109,7 @@ class Equations(eqx.Module):
         # Solving in units of a root of G_k needs no G_k⁻¹, so a variance may be 0.
         roots = [_root(priors[k]) for k in layout.crossed] + [jnp.ones_like(model.unused)]
         if layout.stacks:
-            self._root = jax.scipy.linalg.block_diag(
-                *(x if x.ndim == 2 else jnp.diag(x) for x in roots)
-            )
+            self._root = block_diagonal([x if x.ndim == 2 else jnp.diag(x) for x in roots])
             gram = matmul(matmul(self._root.T, gram), self._root)
         else:
             self._root = jnp.concatenate(roots)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import kl_div
 
-from pcs_jax._arrays.arithmetic import any_of, ratio, root
+from pcs_jax._arrays.arithmetic import ratio, root
 from pcs_jax._arrays.status import Status, first_failure, flag
 from pcs_jax._methods.factors.linear import LinearModel
 from pcs_jax._methods.factors.method import LevelMethod, LevelSmoother, Prepared
-from pcs_jax._methods.rates.method import _impossible
+from pcs_jax._methods.rates.method import observed_rates
 from pcs_jax._protocol.method import Smoother, method_name
 from pcs_jax._protocol.problem import Problem
 
@@ -39,8 +39,11 @@ class RateMultilevel(LevelMethod):
             raise ValueError(
                 f"method {method_name(self)} needs trials; for exposure use multilevel_poisson"
             )
-        prepared, impossible = self._prepare(problem), any_of(_impossible(problem, bounded))
-        events = _Events.of(problem, impossible, bounded)
+        spread = problem._row_spread
+        if spread is None:
+            spread = jnp.maximum(problem.count - 1, 0) * problem.count * problem.variance
+        cells, impossible = observed_rates(problem, bounded, spread)
+        prepared, events = self._prepare(problem), _Events.of(*cells, bounded)
         model, converged = _settle(prepared, events)
         estimate, count = self._inverse_link(model.estimate()), len(prepared.layout.sizes)
 
@@ -101,13 +104,7 @@ class _Events:
     bounded: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, problem: Problem, impossible: Array, bounded: bool) -> "_Events":
-        rate, size = jnp.where(impossible, 0, problem.mean), problem.count
-        if problem.counted is None:
-            # The rows' spread within cells, over what the binomial or Poisson law allows.
-            dof = jnp.maximum(size - 1, 0)
-            allowed = (size * rate * (1 - rate) if bounded else dof * rate).sum()
-            size /= jnp.maximum(ratio((dof * size * problem.variance).sum(), allowed), 1)
+    def of(cls, rate: Array, size: Array, bounded: bool) -> "_Events":
         # Half an event stands in for none, for which no rate would be the most likely.
         half = ratio(0.5, size.sum())
         half = jnp.minimum(half, 0.25) if bounded else half

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pcs_jax._arrays.arithmetic import any_of
+from pcs_jax._arrays.arithmetic import any_of, ratio, total
 from pcs_jax._arrays.status import Status, first_failure, flag
+from pcs_jax._cells.dispersion import believed_dispersion
 from pcs_jax._methods.rates.bounds import fitted_prior_bounds, known_prior_bounds
 from pcs_jax._methods.rates.likelihood import Prior, Rates, log_likelihood
 from pcs_jax._methods.rates.prior import SEARCH_WORK, fit_prior, given_prior
@@ -53,7 +54,7 @@ class ConjugateRate(Method):
             raise ValueError(
                 f"method {method_name(self)} needs trials; for exposure use gamma_poisson"
             )
-        cells, impossible = observed_rates(problem, bounded)
+        cells, impossible = observed_rates(problem, bounded, problem._row_spread)
         if given:
             alpha, beta = (jnp.asarray(x, cells.rate.dtype) for x in given)
             prior, valid = given_prior(alpha, beta, bounded)
@@ -114,10 +115,17 @@ def _at_fit(cells: Rates, prior: Prior, bounded: bool) -> Array:
     return jnp.where(certain, 0, log_likelihood(cells, Prior(mean, rest, dispersion), bounded))
 
 
-def observed_rates(problem: Problem, bounded: bool) -> tuple[Rates, Array]:
-    """The cells as rates in their effective sizes, and whether one cannot be a rate of events."""
+def observed_rates(problem: Problem, bounded: bool, spread: Array | None) -> tuple[Rates, Array]:
+    """The cells as rates in their effective sizes, and whether one cannot be a rate of events.
+
+    ``spread`` [J] is Σ(y − ȳ)² of each cell's rows. Counts that vary more than Poisson ones weigh
+    as fewer rows, as in tables; a 0/1 row cannot vary more than its law says.
+    """
     impossible = any_of(_impossible(problem, bounded))
     rate, size = jnp.where(impossible, 0, problem.mean), problem.count
+    if spread is not None and problem.counted is None and not bounded:
+        dof = total(jnp.where(rate > 0, jnp.maximum(size - 1, 0), 0))
+        size /= believed_dispersion(ratio(total(ratio(spread, rate)), dof), dof)
     return Rates(rate, size), impossible
 
 

@@ -44,9 +44,7 @@ def tally(answers: Answers, active: Array, questions: Questions) -> Tally:
         return jnp.where(seen, left * right, 0)
 
     has_empty = _over_cells((~observed).astype(dtype)) > 0
-    counts = jnp.stack(
-        [count(scored), count(active & (status != 0)), count(active & has_empty)]
-    )
+    counts = jnp.stack([count(scored), count(active & (status != 0)), count(active & has_empty)])
 
     if answers.loss is None:
         loss = _over_cells(product(answers.precision[None], answers.error**2))

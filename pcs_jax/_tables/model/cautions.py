@@ -9,10 +9,11 @@ from statistics import NormalDist
 
 import numpy as np
 
+from pcs_jax._cells.dispersion import evidence_of_dispersion
 from pcs_jax._tables.labels.codes import Codes, cross, densify
 from pcs_jax._tables.labels.layout import Problems, Segments
 from pcs_jax._tables.model.covariance import sparse_matrix
-from pcs_jax._tables.model.outcomes import OutcomeKind, evidence_of_dispersion, pearson
+from pcs_jax._tables.model.outcomes import OutcomeKind, pearson
 from pcs_jax._tables.model.programs import CellResults, EventCounts, ProblemResults
 from pcs_jax._tables.model.raw_means import RawMeans
 from pcs_jax._tables.model.sandwich import Sandwich

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcs_jax._cells.dispersion import believed_dispersion
 from pcs_jax._cells.sampling import Sampling
 from pcs_jax._protocol.method import method_name
 from pcs_jax._tables.labels.layout import Problems, Segments, TableLayout
@@ -11,8 +12,6 @@ from pcs_jax._tables.options import Options
 from pcs_jax._tables.read.statistics import CellStatistics, quotient
 
 _FEW_EVENTS = 10
-# With fewer degrees of freedom, only a dispersion that chance would seldom give is believed.
-_FEW_DOF = 4
 
 
 class OutcomeKind(NamedTuple):
@@ -109,11 +108,6 @@ def pearson(
     return quotient(problems.sum(usable * size * quotient(statistics.square, chance)), dof), dof
 
 
-def evidence_of_dispersion(spread: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Wilson and Hilferty's normal form of Pearson's χ²."""
-    return (np.cbrt(spread) - 1) * np.sqrt(4.5 * dof)
-
-
 def overdispersion(
     statistics: CellStatistics,
     size: np.ndarray,
@@ -130,8 +124,7 @@ def overdispersion(
         spread, dof = pearson(statistics, outcome, problems)
         # A row of one trial cannot vary more than its law says.
         single = outcome.share & (problems.sum(size > statistics.count * (1 + 1e-9)) == 0)
-        believed = (dof >= _FEW_DOF) | (evidence_of_dispersion(spread, dof) > 2)
-        effect = problems.expand(np.where(believed & ~single, np.maximum(spread, 1), 1))
+        effect = problems.expand(np.where(single, 1, believed_dispersion(spread, dof)))
     else:
         cells, chance = (
             Segments(pairs.cell, len(size)),
