@@ -158,10 +158,9 @@ def headline(rows: list[Row]) -> str:
 
 
 def write(rows: list[Row]) -> None:
-    """Replace the page's results, and its headline figures there and in the README."""
+    """Replace the page's results, and the README's headline figures."""
     _replace(PAGE, "results", f"{machine()}\n\n{results(rows)}")
-    for page in (PAGE, PAGE.parents[1] / "README.md"):
-        _replace(page, "headline", headline(rows))
+    _replace(PAGE.parents[1] / "README.md", "headline", headline(rows))
 
 
 def _replace(page: Path, name: str, text: str) -> None:
