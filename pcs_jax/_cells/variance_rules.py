@@ -24,6 +24,7 @@ VARIANCE_RULES = get_args(VarianceRule)
 _LEAST_CORRELATION = 0.25
 # With fewer degrees of freedom than this, one row has all of a cell's weight.
 _LEAST_DOF = 1e-3
+_FEW_REPEATS = 5
 
 Add = Callable[[Any], Any]
 
@@ -103,7 +104,9 @@ def binomial_variances(moments: Moments, add: Add) -> tuple[Any, Any]:
     count = moments.count
     spread, dof = own_spread(moments)
     rate, cells = ratio(add(count * moments.mean), add(count)), add((count > 0).astype(count.dtype))
-    sparse = _are_binary(moments, add) & ((add(spread) == 0) | (add(dof) < cells))
+    # Cells of all 0 or all 1 show that rows agree only if there are repeats of both kinds.
+    few = (add(dof * moments.mean) < _FEW_REPEATS) | (add(dof * (1 - moments.mean)) < _FEW_REPEATS)
+    sparse = _are_binary(moments, add) & (((add(spread) == 0) & few) | (add(dof) < cells))
     return sparse & (rate > 0) & (rate < 1), rate * (1 - rate) * moments.design_effect()
 
 

@@ -30,6 +30,7 @@ class SURE(FayHerriot):
     def _criterion(marginal: Marginal) -> tuple[Array, Array]:
         own, removed = marginal.means.own, marginal.removed
         misfit = total((removed * marginal.residual) ** 2)
-        noise = total(own * (1 - 2 * removed * (1 - marginal.project.leverage())))
+        # Plus the constant Σ v_k, so that a very noisy cell's term does not drown the others.
+        noise = 2 * total(own * (marginal.kept + removed * marginal.project.leverage()))
         scale = ratio(1, lax.stop_gradient(total(own)))
         return scale * noise, scale * misfit

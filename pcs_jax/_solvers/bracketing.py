@@ -71,8 +71,9 @@ def bracketing(top: Array, unevenness: Array, max_steps: int) -> optax.GradientT
         # The further the balance is from 1, the longer it must take to get there.
         scanned = select(scanning, here, state.scanned)
         clear = jnp.where(scanned.balance >= 1, scanned.balance, jnp.abs(scanned.balance) ** -0.5)
-        # A minimum at 0 may have a lower one close by.
-        least = jnp.where((scanned.t == 0) & (scanned.balance >= 1), _LEAST_GROWTH, growth)
+        # A balance that may be coming down to 1 can dip below it briefly.
+        nearing = scanning & rising & ~(balance > state.scanned.balance)
+        least = jnp.where(nearing, _LEAST_GROWTH, growth)
         further = (1 + scanned.t) * jnp.clip(clear, least, growth**3) - 1
         past_top = ~polishing & (scanned.balance >= 1) & (scanned.t >= top)
         lost = jnp.isnan(balance) | ~(past_top | polishing | jnp.isfinite(further))

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import ratio
 from pcs_jax._solvers.descent import Objective, Solver, descend, until_done
@@ -62,7 +62,10 @@ def differentiable_minimum(parts: Parts, t: Array, free: Array, data: Any) -> Ar
 
 
 def _condition(parts: Parts, u: Array, data: Any) -> Array:
-    return _value_and_balance(parts, jnp.expm1(u[0]), data)[1][None] - 1
+    """The slope, in units of its two parts. The balance would have a pole close by its root."""
+    t = jnp.expm1(u[0])
+    rise, drop = jax.jvp(lambda t: parts(t, data), (t,), (1 + t,))[1]
+    return ratio(rise + drop, lax.stop_gradient(jnp.abs(rise) + jnp.abs(drop)))[None]
 
 
 def _value_and_balance(parts: Parts, t: Array, data: Any) -> tuple[Array, Array]:

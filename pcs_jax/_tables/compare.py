@@ -100,12 +100,23 @@ def compare(
     nested = columns.cluster is not None and np.bincount(blocks.cell).max() == 1
     # Events that were dealt at random can show no dispersion.
     rule = "pooled" if blocks.dealt_events else variance
+    for_raw = training
+    if whole.statistics.count.max() == 1 and not columns.counted:
+        # Single rows give no variance, and the raw means need none to predict.
+        equal = dataclasses.replace(
+            training.statistics, square=np.ones_like(training.statistics.mean)
+        )
+        for_raw = dataclasses.replace(training, statistics=equal, given="equal variances")
+        raw = dataclasses.replace(raw, variance="auto")
 
     def attempt(name: str, method: Method) -> np.ndarray | str:
         """The method's share of its error in each unit, or why it could not be fitted."""
         try:
             options = raw if name == RAW else _options(method, columns, rule, nested)
-            gap = blocks.sums.mean - _predictions(training, options)[place]
+            gap = (
+                blocks.sums.mean
+                - _predictions(for_raw if name == RAW else training, options)[place]
+            )
         except ValueError as error:
             # The folds are by groups only to the solver.
             cause = str(error).removeprefix("cannot shrink any by group: ")

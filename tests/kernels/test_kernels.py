@@ -197,6 +197,23 @@ def test_the_search_finds_the_lowest_of_several_minima(rng, size, width):
         assert (found <= grid.min(0) + 1e-9).all()
 
 
+def test_the_search_finds_a_narrow_dip_just_beyond_a_minimum_at_zero():
+    mean = np.array([0.34325518, 0.14436189, -0.14787373, -0.09457928])
+    se = np.array([0.31521781, 0.30573717, 0.1442599, 0.07948721])
+    grid = np.linspace(0, 0.1, 10_001)
+    removed, weight = se**2 / (se**2 + grid[:, None]), 1 / (se**2 + grid[:, None])
+    leverage = weight / weight.sum(1, keepdims=True)
+    residual = mean - (leverage @ mean)[:, None]
+    risk = ((removed * residual) ** 2 - 2 * se**2 * removed * (1 - leverage)).sum(1)
+    assert risk[0] < risk[1] and risk.argmin() > 0
+
+    def tau2(mean, se):
+        return pcs.shrink(pcs.Cells.from_estimates(mean, se), "sure").tau2
+
+    assert_allclose(tau2(mean, se), grid[risk.argmin()], atol=1e-5)
+    assert_same_on_both_routes(tau2, [(mean, se)], 1e-7)
+
+
 @pytest.mark.parametrize(
     ("panels", "length", "size", "shared", "dtype"),
     [

@@ -38,11 +38,12 @@ class ScalarSearch {
       low_.take(crosses, last);
       high_.take(crosses, next);
       bracketed_ |= crosses;
+      Mask<V> nearing = rising & ~(next.balance > last.balance);
       last = next;
       scanning &= converged & ~(rising & (slopes.for_good | (t >= top)));
       if (!any(scanning)) break;
       V clear = rising ? next.balance : root(magnitude(slopes.fall / slopes.rise));
-      V least = rising & (t == 0) ? splat<V>(kLeastGrowth) : growth;
+      V least = nearing ? splat<V>(kLeastGrowth) : growth;
       t = (1 + t) * smaller(larger(clear, least), growth * growth * growth) - 1;
       converged &= ~scanning | (t < kInfinity<T>);
       t = scanning ? t : last.t;

@@ -80,7 +80,7 @@ def standardize(
     unit = lax.stop_gradient(jnp.where(noisy.any(), unit, excess))
     unit = jnp.where(unit > 0, unit, 1)
     # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
-    held = jnp.where(noisy, jnp.clip(variance, eps**0.4 * unit, unit / eps**2) / unit, eps**0.35)
+    held = jnp.where(noisy, jnp.clip(variance, eps**0.5 * unit, unit / eps**2) / unit, eps**0.35)
     model = model._replace(variance=jnp.where(model.observed > 0, held, 1))
     return model, in_standard_units(deviation, variance, unit), unit
 

@@ -78,7 +78,7 @@ class Marginal:
     """The target's fit at one t. Unless the basis is wide, trailing axes may hold many problems."""
 
     def __init__(self, means: Means, t: Array) -> None:
-        self.means, self.spread = means, means.variance + t
+        self.means, self.t, self.spread = means, t, means.variance + t
         # Weights of at most 1 stay in range when squared.
         self.scale = lax.stop_gradient(1 + t)
         self.weight = means.observed * quotient(self.scale, self.spread)
@@ -88,6 +88,12 @@ class Marginal:
     def removed(self) -> Array:
         """B_j = v_j/(v_j + τ²)."""
         return quotient(self.means.own, self.spread)
+
+    @property
+    def kept(self) -> Array:
+        """1 − B_j in a noisy cell, with the digits of both its value and its derivative."""
+        value = lax.stop_gradient((self.means.offset + self.t) / self.spread)
+        return value + (lax.stop_gradient(self.removed) - self.removed)
 
     @functools.cached_property
     def residual(self) -> Array:
