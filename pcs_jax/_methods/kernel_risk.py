@@ -64,8 +64,8 @@ def expand(penalty: Array, scale: Array, cells: Standardized) -> tuple[Array, Ar
 
         m₀ + m₁(d_i + d_j) + m₂d_i·d_j + m₃(x_i + x_j) + [i = j]·m₂v_j
     """
-    d = cells.deviation
-    others = functools.partial(sum_of_others, dominant=dominant_entry(penalty))
+    d, dominant = cells.deviation, dominant_entry(penalty)
+    others = functools.partial(sum_of_others, dominant=dominant)
     inverse, bias, error = _errors(penalty, cells)
     x, first = penalty * cells.variance, cells.loss_weight * inverse
     m2 = first * inverse
@@ -80,4 +80,18 @@ def expand(penalty: Array, scale: Array, cells: Standardized) -> tuple[Array, Ar
         bent += others(m1 * of_s + m2 * of_t) * d + others(m3 * of_s) * x
         return 2 * scale * bent + diagonal * relative
 
-    return total(cells.loss_weight * error), 2 * scale * slope, Curvature(product, diagonal)
+    def matrix() -> Array:
+        same = jnp.eye(len(d), dtype=bool).reshape((len(d),) * 2 + (1,) * (d.ndim - 1))
+
+        def apart(m: Array) -> Array:
+            """Σ m_k over the k that are neither i nor j, with no dominant term subtracted."""
+            kept = jnp.where(same, 0, m[None])
+            by_row = others(m)[:, None] - kept
+            return jnp.where(dominant[None], by_row.swapaxes(0, 1), by_row)
+
+        half = apart(m0) + apart(m1) * (d[:, None] + d[None]) + apart(m2) * d[:, None] * d[None]
+        half += apart(m3) * (x[:, None] + x[None])
+        return 2 * scale[:, None] * half * scale[None] + jnp.where(same, diagonal[None], 0)
+
+    value, curvature = total(cells.loss_weight * error), Curvature(product, diagonal, matrix)
+    return value, 2 * scale * slope, curvature

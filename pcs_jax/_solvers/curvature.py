@@ -10,55 +10,71 @@ from jax import Array, lax
 from pcs_jax._arrays.arithmetic import ratio, total
 
 DENSE_LIMIT = 16
+_UNROLL_LIMIT = 8
 _MAX_CONJUGATE_STEPS = 300
 
 
 class Curvature(NamedTuple):
-    """A Hessian, by its products with vectors, and a positive diagonal that is near to it."""
+    """A Hessian: its products with vectors, a positive diagonal near to it, and all its entries."""
 
     product: Callable[[Array], Array]
     diagonal: Array
+    matrix: Callable[[], Array]
+
+    def solve(self, rhs: Array, free: Array, shift: Array, tolerance: float) -> Array:
+        """As ``solve_curvature``, with ``shift`` added to the diagonal."""
+        rhs = jnp.where(free, rhs, 0)
+        if len(rhs) <= DENSE_LIMIT:
+            identity = _identity(rhs)
+            shifted = self.matrix() + shift[None, None] * identity
+            return _eliminate(jnp.where(free[:, None] & free[None], shifted, identity), rhs)
+        product = _restricted(lambda x: self.product(x) + shift[None] * x, free)
+        scale = 1 / _positive(self.diagonal + shift[None])
+        return _conjugate_gradients(product, rhs, tolerance, scale)
 
 
 def solve_curvature(
-    product: Callable[[Array], Array],
-    rhs: Array,
-    free: Array,
-    tolerance: float,
-    diagonal: Array | None = None,
+    product: Callable[[Array], Array], rhs: Array, free: Array, tolerance: float
 ) -> Array:
     """The solution on the ``free`` coordinates, and zero on the others.
 
     Where H is not positive definite the result still has a positive product with ``rhs``, so it
     serves as a direction of descent. ``tolerance`` is the relative residual at which iteration
-    stops, and ``diagonal`` its preconditioner; small systems are solved directly.
+    stops; small systems are solved directly.
     """
-
-    def restricted(x: Array) -> Array:
-        return jnp.where(free, product(jnp.where(free, x, 0)), x)
-
-    rhs = jnp.where(free, rhs, 0)
+    product, rhs = _restricted(product, free), jnp.where(free, rhs, 0)
     if len(rhs) == 1:
-        return rhs / _positive(restricted(jnp.ones_like(rhs)))
+        return rhs / _positive(product(jnp.ones_like(rhs)))
     if len(rhs) <= DENSE_LIMIT:
-        return _eliminate(restricted, rhs)
-    scale = jnp.ones_like(rhs) if diagonal is None else 1 / _positive(diagonal)
-    return _conjugate_gradients(restricted, rhs, tolerance, scale)
+        matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(_identity(rhs))
+        return _eliminate(matrix, rhs)
+    return _conjugate_gradients(product, rhs, tolerance, jnp.ones_like(rhs))
 
 
-def _eliminate(product: Callable[[Array], Array], rhs: Array) -> Array:
+def _restricted(product: Callable[[Array], Array], free: Array) -> Callable[[Array], Array]:
+    return lambda x: jnp.where(free, product(jnp.where(free, x, 0)), x)
+
+
+def _identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype).reshape((len(like),) * 2 + (1,) * (like.ndim - 1))
+
+
+def _eliminate(matrix: Array, rhs: Array) -> Array:
     """Gauss–Jordan elimination in which a pivot that is not positive is made so."""
-    size = len(rhs)
-    lanes = (1,) * (rhs.ndim - 1)
-    basis = jnp.eye(size, dtype=rhs.dtype).reshape((size, size, *lanes))
-    matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(basis)
+    size, lanes = len(rhs), (1,) * (rhs.ndim - 1)
 
-    def clear_column(j: Array, system: Array) -> Array:
-        row = system[j] / _positive(system[j, j])
+    def clear(j: int | Array, column: Array, rest: Array) -> Array:
+        row = (rest[j] / _positive(column[j])[None])[None]
         is_pivot = jnp.arange(size).reshape((size, 1, *lanes)) == j
-        return jnp.where(is_pivot, row, system - system[:, j][:, None] * row)
+        return jnp.where(is_pivot, row, rest - column[:, None] * row)
 
-    return lax.fori_loop(0, size, clear_column, jnp.concatenate([matrix, rhs[:, None]], 1))[:, -1]
+    system = jnp.concatenate([matrix, rhs[:, None]], 1)
+    if size > _UNROLL_LIMIT:
+        return lax.fori_loop(0, size, lambda j, x: clear(j, x[:, j], x), system)[:, -1]
+    # Unrolled, each step can drop the column that it clears, and a GPU fuses the steps.
+    for j in range(size):
+        system = clear(j, system[:, 0], system[:, 1:])
+    return system[:, 0]
 
 
 def _positive(pivot: Array) -> Array:

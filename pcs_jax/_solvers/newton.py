@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import total
-from pcs_jax._solvers.curvature import Curvature, solve_curvature
+from pcs_jax._solvers.curvature import Curvature
 
 _FIRST_DAMPING = 0.05
 _NEAR_BOUND = 0.05
@@ -41,14 +41,7 @@ def projected_newton() -> optax.GradientTransformationExtraArgs:
         room = 1 - jnp.exp(-params)
         # Bertsekas's rule: what is about to meet its bound goes there, outside the Newton system.
         landing = (gradient > 0) & (params <= jnp.minimum(_NEAR_BOUND, slope))
-        free, shift = (gradient != 0) & ~landing, damping * slope
-        change = -solve_curvature(
-            lambda x: curvature.product(x) + shift * x,
-            gradient,
-            free,
-            tolerance=1e-2,
-            diagonal=curvature.diagonal + shift,
-        )
+        change = -curvature.solve(gradient, (gradient != 0) & ~landing, damping * slope, 1e-2)
         change = jnp.where(landing, -room, change)
 
         fall = jnp.where(room > 0.75, -change / _LARGEST_FALL, 0)
