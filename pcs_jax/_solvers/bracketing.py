@@ -49,7 +49,9 @@ def bracketing(top: Array, unevenness: Array, max_steps: int) -> optax.GradientT
     def init(t: Any) -> Bracketing:
         unknown, usable = Point(t, t + jnp.nan), jnp.isfinite(top)
         steps = jnp.zeros(t.shape, jnp.int32)
-        return Bracketing(*[unknown] * 4, steps, t, t + jnp.inf, ~usable, usable)
+        return Bracketing(
+            unknown, unknown, unknown, unknown, steps, t, t + jnp.inf, ~usable, usable
+        )
 
     def update(balance: Any, state: Any, t: Any = None, *, value: Array, **_: Any) -> Any:
         here, scanning, rising = Point(t, balance), state.steps == 0, balance >= 1

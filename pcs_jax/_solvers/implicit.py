@@ -68,6 +68,7 @@ def _shift(gradient: Callable[[Any], Array], data: Any, changes: Any) -> Array:
     }
 
     def at(moved: dict[int, Array]) -> Array:
-        return gradient(structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]))
+        values = [moved.get(i, x) for i, x in enumerate(leaves)]
+        return gradient(jax.tree.unflatten(structure, values))
 
     return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))[1]

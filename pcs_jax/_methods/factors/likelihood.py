@@ -57,12 +57,12 @@ def evaluate(layout: FactorLayout, data: Likelihood, parameters: Array) -> Point
 
     def paths(lengths: Array) -> tuple[Array, ...]:
         moved = geometry._replace(lengths=lengths)
-        parts = [
+        parts: list[Any] = [
             [variance * x for x in term.spread(moved, found.pull)]
             for term, variance in zip(terms, variances, strict=True)
             if term.smooth
         ]
-        return tuple(map(sum, zip(*parts, strict=True)))
+        return tuple(sum(x) for x in zip(*parts, strict=True))
 
     # ∂V·Py and y′P·∂V·Py for each parameter. The products of the first under P are the information.
     changes: list[Any] = [term.spread(geometry, found.pull) for term in terms]

@@ -187,10 +187,10 @@ class LevelMethod(Method):
         usable = (given >= 0) & (given < jnp.inf)
         invalid = ~usable.all()
         if positions is not None:
-            for k, place, own in zip(
+            for k, period, own in zip(
                 layout.ordered, model.periods, positions.T / spans[:, None], strict=True
             ):
-                agrees = jnp.abs(at_level(place, ids[:, k]) - own) <= 1e-5 * (1 + jnp.abs(own))
+                agrees = jnp.abs(at_level(period, ids[:, k]) - own) <= 1e-5 * (1 + jnp.abs(own))
                 invalid |= ((ids[:, k] != NOWHERE) & ~agrees).any()
         status = first_failure(
             flag((levels >= sizes).any(), Status.LEVEL_OUT_OF_RANGE),
