@@ -21,8 +21,8 @@ from pcs_jax._arrays.routes import Route
 PLAIN_LIMIT = 8
 
 
-def _by_library(factorise: Callable[[Array], Any], matrix: Array) -> Any:
-    return map_problems(factorise, [matrix], [2], Route(matrix.size, alone=True))
+def _by_library(factorise: Callable[[Array], Any], matrix: Array, kernel: str | None = None) -> Any:
+    return map_problems(factorise, [matrix], [2], Route(matrix.size, kernel, alone=True))
 
 
 def _invert_triangle(triangle: Array, lower: bool) -> Array:
@@ -37,7 +37,11 @@ def inverse_cholesky(matrix: Array) -> Array:
     M whitens, and log det A = −2 Σ log M_kk.
     """
     if len(matrix) > PLAIN_LIMIT:
-        return _by_library(lambda a: _invert_triangle(lax.linalg.cholesky(a), True), matrix)
+        return _by_library(
+            lambda a: _invert_triangle(lax.linalg.cholesky(a), True),
+            matrix,
+            "linalg.inverse_cholesky",
+        )
     # Elimination turns [A, I] into [L′, L⁻¹], a row at a time.
     size, rows = len(matrix), []
     rest = jnp.concatenate([(matrix + matrix.T) / 2, jnp.eye(size, dtype=matrix.dtype)], 1)
@@ -53,6 +57,14 @@ def _inverse_cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
     inverse = inverse_cholesky(*primals)
     whitened = matmul(matmul(inverse, (tangents[0] + tangents[0].T) / 2), inverse.T)
     return inverse, -matmul((jnp.tril(whitened) + jnp.tril(whitened, -1)) / 2, inverse)
+
+
+def triangle_gram(lower: Array) -> Array:
+    """M′M for a lower triangular M [n, n]. XLA is slow at a batch of small products."""
+    if len(lower) <= PLAIN_LIMIT:
+        return matmul(lower.T, lower)
+    route = Route(lower.size, "linalg.triangle_gram")
+    return map_problems(lambda m: matmul(m.T, m), [lower], [2], route)
 
 
 @jax.custom_jvp

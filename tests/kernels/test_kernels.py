@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import ordinary, python, unbalanced
 
 import pcs_jax as pcs
+from pcs_jax._arrays.linalg import inverse_cholesky, triangle_gram
 from pcs_jax._arrays.platform import cpu_route
 from pcs_jax._kernels import library
 
@@ -195,6 +196,28 @@ def test_the_search_finds_the_lowest_of_several_minima(rng, size, width):
         shrunk = pcs.shrink(pcs.Cells(*data), "eb", target=design if width > 1 else None)
         found = deviance(np.asarray(shrunk.tau2))
         assert (found <= grid.min(0) + 1e-9).all()
+
+
+@pytest.mark.parametrize(
+    ("problems", "size", "dtype"),
+    [
+        (37, 9, np.float64),
+        slow(3, 19, np.float64),
+        slow(37, 40, np.float32),
+        slow(1, 64, np.float64),
+    ],
+)
+def test_small_factorisations(rng, problems, size, dtype):
+    def results(matrices):
+        whiten = jax.vmap(inverse_cholesky)(matrices)
+        return jnp.tril(whiten), jax.vmap(triangle_gram)(whiten)
+
+    tall = rng.normal(size=(problems, 3 * size, size)).astype(dtype)
+    sound = tall.swapaxes(1, 2) @ tall
+    singular = sound.copy()
+    singular[::2, 4, 4] = -1
+    assert_same_on_both_routes(results, [(sound,), (singular,)], TOLERANCE[dtype])
+    assert_allclose(results(sound)[1], np.linalg.inv(sound), atol=TOLERANCE[dtype])
 
 
 def test_the_search_finds_a_narrow_dip_just_beyond_a_minimum_at_zero():

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pcs_jax._arrays.arithmetic import matmul
-from pcs_jax._arrays.linalg import inverse_cholesky
+from pcs_jax._arrays.linalg import inverse_cholesky, triangle_gram
 
 
 class Factorised(NamedTuple):
@@ -42,19 +42,15 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return found, _solve(primals[0], tangents[1] - matmul(tangents[0].matrix, found))
 
 
-def _inverse(a: Factorised) -> Array:
-    return matmul(a.whiten.T, a.whiten)
-
-
 @jax.custom_jvp
 def inverse(a: Factorised) -> Array:
     """A⁻¹."""
-    return _inverse(a)
+    return triangle_gram(a.whiten)
 
 
 @inverse.defjvp
 def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    found = _inverse(*primals)
+    found = triangle_gram(primals[0].whiten)
     return found, -matmul(matmul(found, tangents[0].matrix), found)
 
 
