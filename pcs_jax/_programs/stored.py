@@ -18,14 +18,15 @@ from pcs_jax._programs.folder import cache_folder, read_entry, write_entry
 from pcs_jax._programs.key import equinox_marker, program_key
 from pcs_jax._text.progress import Activity
 
-# For work that runs in less time than the compiler would take to optimise it.
-QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# For a long program, whose time goes to few of its loops.
+LIGHTLY_OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 1}
 if jax.__version__.startswith("0.10."):
     # Its older code generator takes a third of the time. Later releases have only the new one.
-    QUICK_TO_COMPILE |= {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 1,
-    }
+    LIGHTLY_OPTIMISED["xla_cpu_use_fusion_emitters"] = False
+# For work that runs in less time than the compiler would take to optimise it.
+QUICK_TO_COMPILE = LIGHTLY_OPTIMISED | {"xla_backend_optimization_level": 0}
+if jax.__version__.startswith("0.10."):
+    QUICK_TO_COMPILE["xla_cpu_parallel_codegen_split_count"] = 1
 
 
 def stored_jit(

@@ -1,83 +1,109 @@
-// _arrays/linalg.py, for many small matrices: one in each lane.
+// _arrays/linalg.py, for many small matrices, which are too small to repay a call to a library.
 #include "registry.h"
 
 namespace pcs {
 namespace {
 
+// A square matrix whose rows are filled up with zeros to whole vectors.
+template <class T>
+class Square {
+ public:
+  using V = Vector<T>;
+  const Index n, width;
+
+  explicit Square(Index entries)
+      : n(std::lround(std::sqrt(entries))), width((n - 1) / kLanes<T> + 1), rows_(n * width) {}
+
+  V* row(Index i) { return rows_.data() + i * width; }
+  T* entries(Index i) { return reinterpret_cast<T*>(row(i)); }
+
+ private:
+  Column<V> rows_;
+};
+
 template <class Tile>
-struct Matrices {
+struct InverseCholesky {
+  using T = typename Tile::T;
   using V = typename Tile::V;
-  static constexpr Index kCost = 8;
+  static constexpr Index kCost = 2;
   const Call& call;
-  const Index n;
-  Column<V> given, found;
+  Square<T> a;
 
-  Matrices(const Call& call, Index entries)
-      : call(call), n(std::lround(std::sqrt(entries))), given(entries), found(entries) {}
+  InverseCholesky(const Call& call, Index) : call(call), a(call.inputs[0].size) {}
 
-  // Σ left_k·right_k over first ≤ k < end, for entries that lie the given steps apart.
-  static V dot(const V* left, Index left_step, const V* right, Index right_step, Index first,
-               Index end) {
-    V sum{};
-    for (Index k = first; k < end; ++k) sum += left[k * left_step] * right[k * right_step];
-    return sum;
+  void operator()(const Tile& tile) {
+    const T* given = call.inputs[0].of<T>(tile.first());
+    T* found = call.outputs[0].of<T>(tile.first());
+    const Index n = a.n;
+    for (Index i = 0; i < n; ++i) {
+      std::fill_n(a.row(i), a.width, V{});
+      for (Index j = i; j < n; ++j) a.entries(i)[j] = (given[i * n + j] + given[j * n + i]) / 2;
+    }
+    bool definite = eliminate();
+    std::fill_n(found, n * n, definite ? 0 : kNaN<T>);
+    for (Index i = 0; definite && i < n; ++i) std::copy_n(a.entries(i), i + 1, found + i * n);
+  }
+
+  // Turns [A, I] into [L′, L⁻¹] in place: each column of L⁻¹ replaces the one that is cleared.
+  bool eliminate() {
+    const Index n = a.n, width = a.width;
+    for (Index k = 0; k < n; ++k) {
+      T pivot = a.entries(k)[k];
+      if (!(pivot > 0)) return false;
+      const T scale = 1 / std::sqrt(pivot);
+      const Index home = k / kLanes<T>;
+      const Mask<V> others = lane_numbers<V>() != T(k % kLanes<T>);
+      V* top = a.row(k);
+      top[home] = others ? top[home] : splat<V>(1);
+      for (Index v = 0; v < width; ++v) top[v] *= scale;
+      for (Index i = k + 1; i < n; ++i) {
+        const T multiple = a.entries(k)[i];
+        V* row = a.row(i);
+        row[home] = only(others, row[home]);
+        for (Index v = 0; v < width; ++v) row[v] -= multiple * top[v];
+      }
+    }
+    return true;
   }
 };
 
 template <class Tile>
-struct InverseCholesky : Matrices<Tile> {
+struct TriangleGram {
+  using T = typename Tile::T;
   using V = typename Tile::V;
-  using Matrices<Tile>::Matrices;
+  static constexpr Index kCost = 2;
+  const Call& call;
+  Square<T> m, gram;
+
+  TriangleGram(const Call& call, Index)
+      : call(call), m(call.inputs[0].size), gram(call.inputs[0].size) {}
 
   void operator()(const Tile& tile) {
-    const Index n = this->n;
-    V *a = this->given.data(), *m = this->found.data();
-    tile.read(this->call.inputs[0], a);
-    // L takes the place of the lower triangle, and 1/L_jj is M's diagonal.
-    Mask<V> failed{};
-    for (Index j = 0; j < n; ++j) {
-      V pivot = a[j * n + j] - this->dot(a + j * n, 1, a + j * n, 1, 0, j);
-      failed |= ~(pivot > 0);
-      V scale = m[j * n + j] = 1 / root(pivot);
-      for (Index i = j + 1; i < n; ++i) {
-        V entry = (a[i * n + j] + a[j * n + i]) / 2;
-        a[i * n + j] = (entry - this->dot(a + i * n, 1, a + j * n, 1, 0, j)) * scale;
-      }
-    }
+    const T* given = call.inputs[0].of<T>(tile.first());
+    T* found = call.outputs[0].of<T>(tile.first());
+    const Index n = m.n;
+    for (Index i = 0; i < n; ++i) std::copy_n(given + i * n, n, m.entries(i));
     for (Index i = 0; i < n; ++i) {
-      for (Index j = 0; j < i; ++j) {
-        m[i * n + j] = -this->dot(a + i * n, 1, m + j, n, j, i) * m[i * n + i];
-        m[j * n + i] = V{};
+      for (Index v = 0; v < m.width; ++v) {
+        V sum{};
+        for (Index k = std::max(i, v * kLanes<T>); k < n; ++k) sum += m.entries(k)[i] * m.row(k)[v];
+        gram.row(i)[v] = sum;
       }
     }
-    if (any(failed)) {
-      for (Index i = 0; i < n * n; ++i) m[i] = failed ? splat<V>(kNaN<Element<V>>) : m[i];
-    }
-    tile.write(this->call.outputs[0], m);
+    for (Index i = 0; i < n; ++i) std::copy_n(gram.entries(i), n, found + i * n);
   }
 };
 
-template <class Tile>
-struct TriangleGram : Matrices<Tile> {
-  using Matrices<Tile>::Matrices;
-
-  void operator()(const Tile& tile) {
-    const Index n = this->n;
-    auto *m = this->given.data(), *gram = this->found.data();
-    tile.read(this->call.inputs[0], m);
-    for (Index i = 0; i < n; ++i) {
-      for (Index j = 0; j <= i; ++j) {
-        gram[i * n + j] = gram[j * n + i] = this->dot(m + i, n, m + j, n, i, n);
-      }
-    }
-    tile.write(this->call.outputs[0], gram);
-  }
-};
+template <template <class> class Body>
+Job* one_at_a_time(const Call& call) {
+  if (call.is_double) return new TileJob<Along<double>, Body<Along<double>>>(call);
+  return new TileJob<Along<float>, Body<Along<float>>>(call);
+}
 
 // Larger ones would leave the cache, and a library is then the faster.
 const Declared kDeclared[] = {
-    {"linalg.inverse_cholesky", "f[N<65,N] -> f[N,N]", across<InverseCholesky>},
-    {"linalg.triangle_gram", "f[N<65,N] -> f[N,N]", across<TriangleGram>},
+    {"linalg.inverse_cholesky", "f[N<65,N] -> f[N,N]", one_at_a_time<InverseCholesky>},
+    {"linalg.triangle_gram", "f[N<65,N] -> f[N,N]", one_at_a_time<TriangleGram>},
 };
 
 }  // namespace

@@ -13,7 +13,7 @@ from pcs_jax._engine.solution import Solution, solve
 from pcs_jax._engine.task import Task, for_each_problem
 from pcs_jax._inference.intervals import bounds
 from pcs_jax._inference.raw import sampling_of
-from pcs_jax._programs.stored import QUICK_TO_COMPILE, stored_jit
+from pcs_jax._programs.stored import LIGHTLY_OPTIMISED, QUICK_TO_COMPILE, stored_jit
 from pcs_jax._protocol.method import Method
 from pcs_jax._tables.labels.layout import Problems
 from pcs_jax._tables.model.batches import assemble, batches
@@ -86,10 +86,11 @@ def solve_ragged(
     """Run the method on every problem. ``level`` None leaves the intervals out."""
     bind = None if levels is None else levels.bind
     columns = 0 if target is None else target.design.shape[1]
+    for_large = _solve_fast if levels is None else _solve_with_levels
     solved: list[Any] = []
     with jax.enable_x64(True):
         for batch in batches(problems, method, bind, columns, covariance is not None):
-            found = (_solve_soon if batch.small else _solve_fast)(
+            found = (_solve_soon if batch.small else for_large)(
                 batch.pad(statistics),
                 None if target is None else batch.pad_target(target.design),
                 batch.pad(sampling),
@@ -151,4 +152,5 @@ def _report(solution: Solution, level: float | None) -> tuple[CellResults, Probl
 
 
 _solve_fast = stored_jit(_solve)
+_solve_with_levels = stored_jit(_solve, compiler_options=LIGHTLY_OPTIMISED)
 _solve_soon = stored_jit(_solve, compiler_options=QUICK_TO_COMPILE)
