@@ -17,6 +17,7 @@ HEADER = (
     "| Top tenth | Length | Cautioned | Met |\n"
     "|---|---|--:|--:|--:|--:|--:|--:|--:|--:|---|"
 )
+PAGE_HEADER = "| Method | Designs | Coverage | Top tenth | Cautioned |\n|---|---|--:|--:|--:|"
 RIVALS = ("pooled", "moderated")
 
 
@@ -148,6 +149,28 @@ def cancellations() -> str:
     )
 
 
+def summary(scores: list[Score]) -> str:
+    """For the manual: each method's least coverage, and then the designs that fall short."""
+
+    def short(found: Score) -> bool:
+        return found.coverage.value < 0.93 or (found.top is not None and found.top.value < 0.9)
+
+    def figures(some: list[Score]) -> str:
+        tops = [f"{found.top.value:.2f}" for found in some if found.top is not None]
+        return f"{min(found.coverage.value for found in some):.2f} | {min(tops, default='')}"
+
+    lines = [PAGE_HEADER]
+    for method in dict.fromkeys(found.design.method for found in scores):
+        own = [found for found in scores if found.design.method == method]
+        if held := [found for found in own if not short(found)]:
+            which = f"the least of {len(held)}" if len(held) > 1 else held[0].design.name
+            lines.append(f"| `{method}` | {which} | {figures(held)} | |")
+        for found in filter(short, own):
+            cautioned = f"{found.cautioned:.0%}"
+            lines.append(f"| `{method}` | {found.design.name} | {figures([found])} | {cautioned} |")
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.coverage", description=__doc__)
     parser.add_argument("match", nargs="?", default="", help="run the designs that have this text")
@@ -165,8 +188,8 @@ def main() -> None:
     if not options.match:
         print("", real := cancellations(), sep="\n")
     if options.write:
-        table = "\n".join([HEADER, *(found.line() for found in scores), "", real, ""])
-        PAGE.write_text(PAGE.read_text("utf-8").partition(HEADER)[0] + table, "utf-8")
+        table = "\n".join([summary(scores), "", real, ""])
+        PAGE.write_text(PAGE.read_text("utf-8").partition(PAGE_HEADER)[0] + table, "utf-8")
 
 
 if __name__ == "__main__":

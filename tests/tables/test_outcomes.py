@@ -15,7 +15,7 @@ from pcs_jax._tables.read.statistics import cell_statistics
 
 EVENTS = np.array([0, 0, 1, 2, 2, 3, 3, 4])
 DESIGNS = {f"{design.method}: {design.name}": design for design in coverage_designs.DESIGNS}
-# The targets that docs/intervals.md reports as missed.
+# The targets that the coverage benchmark reports as missed.
 MISSED = {
     "pcs: 0/1, p = 0.035, n = 100": ["top tenth"],
     "pcs: normal, log-normal weights, n = 10": ["error"],
