@@ -55,9 +55,9 @@ def evaluate(layout: FactorLayout, data: Likelihood, parameters: Array) -> Point
     found, terms = equations.solve(data.mean), terms_of(layout)
     variances, geometry = split_parameters(layout, data.model, parameters)
 
-    def paths(lengths: Array) -> tuple[Array, ...]:
+    def paths(lengths: Array) -> tuple[Any, ...]:
         moved = geometry._replace(lengths=lengths)
-        parts: list[Any] = [
+        parts = [
             [variance * x for x in term.spread(moved, found.pull)]
             for term, variance in zip(terms, variances, strict=True)
             if term.smooth
