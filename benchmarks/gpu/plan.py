@@ -98,11 +98,17 @@ def _studies(device: Any) -> Iterator[Plan]:
     import numpy as np
 
     import pcs_jax as pcs
+    from benchmarks.own_estimator import STATISTICS, pretest
     from pcs_jax._montecarlo.running.step import make_step
     from pcs_jax._montecarlo.simulate import make_study
 
-    for name, errors in (("M", "lognormal"), ("N", "normal")):
-        study = make_study(pcs.Design(np.float32([0, 0, 0, 0.1]), 1.0, 400, errors=errors), ["pcs"])
+    for name, errors, method, statistics in (
+        ("M", "lognormal", "pcs", None),
+        ("N", "normal", "pcs", None),
+        ("N with your estimator and two statistics", "normal", pretest, STATISTICS),
+    ):
+        design = pcs.Design(np.float32([0, 0, 0, 0.1]), 1.0, 400, errors=errors)
+        study = make_study(design, [method], statistics=statistics)
         step = make_step(study, [device], 10**7, memory=_STUDY_MEMORY)
         block, counts = step.layout.block, hlo.count(step.compiled)
         met = block >= 2**18 and not counts.open_loops
@@ -136,6 +142,8 @@ def _growth(device: Any) -> Iterator[str]:
 def _breaches(plans: list[Plan]) -> Iterator[str]:
     limits = json.loads(LIMITS.read_text("utf-8"))
     for plan in plans:
+        if plan.replications and plan.counts.open_loops:
+            yield f"{plan.name}: the step asks the host whether to go on"
         for figure, value in plan.figures.items():
             if value > (limit := limits.get(plan.name, {}).get(figure, -1)):
                 yield f"{plan.name}: {figure} is {value:.2f}, and its limit is {limit}"
