@@ -270,6 +270,9 @@ def test_a_long_wait_at_a_terminal_says_what_it_is_for(monkeypatch):
 
 # The first program calls a CPU kernel, and the second LAPACK.
 PROCESS = """
+import sys
+# An editable install's import hook would find the checkout before a copy of it.
+sys.meta_path[:] = [x for x in sys.meta_path if isinstance(x, type)]
 import numpy as np
 import pcs_jax as pcs
 from compilations import compilations

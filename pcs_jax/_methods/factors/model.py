@@ -79,8 +79,12 @@ def standardize(
     unit = jnp.maximum(_median(lax.stop_gradient(variance)), eps**0.5 * excess)
     unit = lax.stop_gradient(jnp.where(noisy.any(), unit, excess))
     unit = jnp.where(unit > 0, unit, 1)
+    # A lower floor slows the search, so it is used only to tell two very precise cells apart.
+    known = lax.stop_gradient(jnp.where(noisy, variance, jnp.inf))
+    second = jnp.where(known > known.min(), known, jnp.inf).min()
+    floor = jnp.clip(8 * eps**0.4 * second, eps**0.5 * unit, eps**0.4 * unit)
     # An exactly known cell needs some variance for the likelihood to exist at τ² = 0.
-    held = jnp.where(noisy, jnp.clip(variance, eps**0.5 * unit, unit / eps**2) / unit, eps**0.35)
+    held = jnp.where(noisy, jnp.clip(variance, floor, unit / eps**2) / unit, eps**0.35)
     model = model._replace(variance=jnp.where(model.observed > 0, held, 1))
     return model, in_standard_units(deviation, variance, unit), unit
 
