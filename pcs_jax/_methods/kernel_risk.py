@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcs_jax._arrays.arithmetic import dominant_entry, quotient, ratio, root, sum_of_others, total
-from pcs_jax._solvers.curvature import Curvature
+from pcs_jax._solvers.curvature import Curvature, identity_for
 
 
 class Standardized(NamedTuple):
@@ -81,7 +81,7 @@ def expand(penalty: Array, scale: Array, cells: Standardized) -> tuple[Array, Ar
         return 2 * scale * bent + diagonal * relative
 
     def matrix() -> Array:
-        same = jnp.eye(len(d), dtype=bool).reshape((len(d),) * 2 + (1,) * (d.ndim - 1))
+        same = identity_for(d) > 0
 
         def apart(m: Array) -> Array:
             """Σ m_k over the k that are neither i nor j, with no dominant term subtracted."""

@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
         """As ``solve_curvature``, with ``shift`` added to the diagonal."""
         rhs = jnp.where(free, rhs, 0)
         if len(rhs) <= DENSE_LIMIT:
-            identity = _identity(rhs)
+            identity = identity_for(rhs)
             shifted = self.matrix() + shift[None, None] * identity
             return _eliminate(jnp.where(free[:, None] & free[None], shifted, identity), rhs)
         product = _restricted(lambda x: self.product(x) + shift[None] * x, free)
@@ -46,7 +46,7 @@ def solve_curvature(
     if len(rhs) == 1:
         return rhs / _positive(product(jnp.ones_like(rhs)))
     if len(rhs) <= DENSE_LIMIT:
-        matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(_identity(rhs))
+        matrix = jax.vmap(lambda e: product(jnp.broadcast_to(e, rhs.shape)))(identity_for(rhs))
         return _eliminate(matrix, rhs)
     return _conjugate_gradients(product, rhs, tolerance, jnp.ones_like(rhs))
 
@@ -55,7 +55,8 @@ def _restricted(product: Callable[[Array], Array], free: Array) -> Callable[[Arr
     return lambda x: jnp.where(free, product(jnp.where(free, x, 0)), x)
 
 
-def _identity(like: Array) -> Array:
+def identity_for(like: Array) -> Array:
+    """The identity matrix for vectors [P, *lanes], which broadcasts over their lanes."""
     return jnp.eye(len(like), dtype=like.dtype).reshape((len(like),) * 2 + (1,) * (like.ndim - 1))
 
 
