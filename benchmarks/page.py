@@ -36,7 +36,14 @@ JOBS = {
     "county_panel": "multilevel with `ordered`",
 }
 # These guard against slow corners, and would not help a reader to choose.
-NOT_ON_THE_PAGE = {"spelling", "growth", "ordered_growth", "first_by_method", "memory"}
+NOT_ON_THE_PAGE = {
+    "spelling",
+    "growth",
+    "ordered_growth",
+    "shared_levels",
+    "first_by_method",
+    "memory",
+}
 # Rows that time a new process from start to end, and so have no warm time.
 _COLD = re.compile(r"^(figure|streaming) |first call|nothing cached|--help")
 HEADLINE = {

@@ -22,6 +22,7 @@ SECTIONS = {
     "Writing a method": ("_protocol",),
 }
 NEVER_CALLED = {"Fit", "Comparison", "Simulation", "Shrinkage", "Intervals", "Status", "Problem"}
+NEVER_CALLED |= {"theory.TheoremCheck"}
 
 
 def public_names() -> Iterator[tuple[str, Any]]:
